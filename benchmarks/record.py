@@ -1,0 +1,33 @@
+"""Writes a benchmark's tables to ``results/``, with the machine and the versions that made them."""
+
+import os
+import platform
+import sys
+from collections.abc import Iterable, Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.machine()
+
+
+def record(name: str, title: str, body: str, packages: Sequence[str] = ("numpy", "numba")) -> None:
+    """Print the report and save it as ``results/<name>.md``."""
+    command = " ".join([f"python benchmarks/{Path(sys.argv[0]).name}", *sys.argv[1:]])
+    versions = ", ".join(f"{package} {version(package)}" for package in packages)
+    machine = f"{os.cpu_count()} cores of {processor()}, Python {platform.python_version()}, {versions}"
+    text = f"# {title}\n\nFrom `{command}` on {machine}.\n\n{body.strip()}\n"
+    print(text)
+    (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
