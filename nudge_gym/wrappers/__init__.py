@@ -1,1 +1,13 @@
+"""Paying r − ρk on any environment, and measuring the gain from what passes through."""
 
+from typing import TYPE_CHECKING
+
+from nudge_gym._lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from nudge_gym.wrappers.nudged import NudgedRewardWrapper as NudgedRewardWrapper
+    from nudge_gym.wrappers.statistics import GainStatistics as GainStatistics
+
+__getattr__, __dir__, __all__ = lazy_exports(
+    __name__, {"GainStatistics": "statistics", "NudgedRewardWrapper": "nudged"}
+)

@@ -1,0 +1,60 @@
+"""Where a step's cost comes from, and the checks on it."""
+
+import math
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+Cost = str | float | Callable[[Any, Any, Any, dict[str, Any]], float]
+
+HOW_TO_SUPPLY = (
+    'Give cost="key" to read it from info, cost=lambda observation, action, next_observation, info: ... '
+    "to compute it, or cost=1 if every step costs the same."
+)
+
+
+def check_cost_source(cost: Any) -> None:
+    if isinstance(cost, str) or callable(cost):
+        return
+    if isinstance(cost, bool) or not isinstance(cost, Real):
+        raise TypeError(f"cost cannot be {cost!r}. {HOW_TO_SUPPLY}")
+    if not 0 < float(cost) < math.inf:
+        raise ValueError(f"A constant cost must be positive and finite, not {cost!r}. {HOW_TO_SUPPLY}")
+
+
+def step_cost(source: Cost, observation: Any, action: Any, arrival: Any, info: dict[str, Any]) -> float:
+    """The cost of one step, as a finite float of at least 0."""
+    if isinstance(source, str):
+        try:
+            found = info[source]
+        except KeyError:
+            raise missing_cost(source, info) from None
+    else:
+        found = source(observation, action, arrival, info) if callable(source) else source
+    cost = found if type(found) is float else as_number(found)
+    if not 0.0 <= cost < math.inf:
+        raise ValueError(f"A step's cost must be a finite number, 0 or more, not {found!r}. {HOW_TO_SUPPLY}")
+    return cost
+
+
+def missing_cost(key: str, info: Mapping[str, Any]) -> ValueError:
+    return ValueError(f"The step has no cost: info has no {key!r} (its keys: {list(info)}). {HOW_TO_SUPPLY}")
+
+
+def as_number(value: Any) -> float:
+    """A number or an array of one number as a float; NaN for anything else."""
+    try:
+        if isinstance(value, np.ndarray):
+            value = value.item()
+        return math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def check_rho(rho: Any) -> float:
+    number = as_number(rho)
+    if not math.isfinite(number):
+        raise ValueError(f"rho must be a finite number, not {rho!r}.")
+    return number

@@ -1,0 +1,134 @@
+"""The wrapper that pays r − ρk and cuts an endless task into cycles."""
+
+import math
+from copy import deepcopy
+from typing import Any
+
+import gymnasium as gym
+
+from nudge_gym.wrappers.costs import Cost, as_number, check_cost_source, check_rho, step_cost
+from nudge_gym.wrappers.renewal import find_renewal, layers
+from nudge_gym.wrappers.statistics import GainStatistics
+
+
+class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Pay r − ρk, and end an episode on each arrival at the recurrent state (the Bertsekas split).
+
+    After a split, ``reset()`` goes on from the recurrent state. It restarts the process if it is given a
+    seed or options, if the inner episode has ended, or if the last step was no split.
+
+    Each step's ``info`` gains ``"original_reward"``, ``"cost"``, ``"recurrent"`` (the step arrived at the
+    renewal) and ``"inner_terminated"`` (the wrapped environment ended its own episode).
+
+    Args:
+        env: Any Gymnasium environment.
+        rho: The price of a unit of cost. Through outer wrappers, change it with
+            ``env.set_wrapper_attr("rho", value)``.
+        recurrent_state: An observation, a function that says whether an observation is recurrent,
+            ``"episode_end"``, or ``"none"`` for no split. By default it is the environment's own, and
+            there is no split if it has none.
+        cost: A key of ``info``, a function ``(observation, action, next_observation, info)``, or a number.
+
+    Attributes:
+        renewal: ``"own"``, ``"observation"``, ``"predicate"``, ``"episode_end"`` or ``"none"``.
+        statistics: The ``GainStatistics`` of the original rewards and costs.
+
+    >>> import gymnasium as gym
+    >>> env = NudgedRewardWrapper(gym.make("CartPole-v1"), rho=0.25, recurrent_state="episode_end", cost=2)
+    >>> _ = env.reset(seed=0)
+    >>> _, reward, _, _, info = env.step(0)
+    >>> reward, info["original_reward"], info["cost"]
+    (0.5, 1.0, 2.0)
+    """
+
+    def __init__(
+        self, env: gym.Env[Any, Any], rho: float = 0.0, *, recurrent_state: Any = None, cost: Cost = "cost"
+    ) -> None:
+        gym.utils.RecordConstructorArgs.__init__(
+            self, rho=rho, recurrent_state=recurrent_state, cost=cost, _disable_deepcopy=True
+        )
+        gym.Wrapper.__init__(self, env)
+        if any(isinstance(layer, NudgedRewardWrapper) for layer in layers(env)):
+            raise ValueError(
+                "The environment already has a NudgedRewardWrapper, and a second would charge each cost "
+                "twice. Pass the environment without it."
+            )
+        check_cost_source(cost)
+        self.rho = rho
+        self.recurrent_state = recurrent_state
+        self.cost = cost
+        self.renewal, self._is_recurrent = find_renewal(env, recurrent_state)
+        self.statistics = GainStatistics()
+        self._keeps_observation = callable(cost)
+        self._observation: Any = None
+        self._split: tuple[Any, dict[str, Any]] | None = None
+        self._inner_terminated = False
+
+    @property
+    def rho(self) -> float:
+        return self._rho
+
+    @rho.setter
+    def rho(self, value: float) -> None:
+        self._rho = check_rho(value)
+
+    def set_rho(self, rho: float) -> None:
+        """Set ρ by a call, which SB3's ``env_method("set_rho", rho)`` carries through every wrapper."""
+        self.rho = rho
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        observation, paid, terminated, truncated, inner_info = self.env.step(action)
+        cost = step_cost(self.cost, self._observation, action, observation, inner_info)
+        reward = paid if type(paid) is float else as_number(paid)
+        if not math.isfinite(reward):
+            raise ValueError(f"A step's reward must be a finite number, not {paid!r}.")
+        if self._keeps_observation:
+            self._observation = deepcopy(observation)
+
+        self._inner_terminated = terminated = bool(terminated)
+        if self._is_recurrent is None:
+            recurrent = terminated and self.renewal == "episode_end"
+        else:
+            # A terminal observation is left at once; reset() tests the one that follows it.
+            recurrent = not terminated and bool(self._is_recurrent(observation))
+        self._split = None
+        self.statistics.add(reward, cost)
+        if recurrent:
+            self.statistics.end_cycle()
+            if not (terminated or truncated):
+                self._split = observation, inner_info
+
+        info = {
+            **inner_info,
+            "original_reward": reward,
+            "cost": cost,
+            "recurrent": recurrent,
+            "inner_terminated": terminated,
+        }
+        return observation, reward - self._rho * cost, terminated or recurrent, truncated, info
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        split, self._split = self._split, None
+        goes_on = seed is None and not options
+        if split is not None and goes_on:
+            return _copy(split[0]), {key: _copy(value) for key, value in split[1].items()}
+
+        observation, info = self.env.reset(seed=seed, options=options)
+        if self._keeps_observation:
+            self._observation = deepcopy(observation)
+        # Repeated episodes are one process, so a cycle may run across an episode's own end.
+        if not (goes_on and self._inner_terminated):
+            self.statistics.abandon_cycle()
+        self._inner_terminated = False
+        if self.renewal == "episode_end" or (self._is_recurrent and self._is_recurrent(observation)):
+            self.statistics.end_cycle()
+        return observation, info
+
+
+def _copy(value: Any) -> Any:
+    """A copy of an array or a container, so that what two calls return is not shared."""
+    if isinstance(value, dict):
+        return {key: _copy(part) for key, part in value.items()}
+    return value.copy() if hasattr(value, "copy") else value

@@ -1,0 +1,142 @@
+"""Reward per cost of one stream of steps, with its standard error, in constant memory."""
+
+import math
+from collections.abc import Sequence
+
+BATCHES = 32
+"""Once there are this many batches, neighbours merge and the batch length doubles."""
+
+
+def ratio_error(batches: Sequence[Sequence[float]]) -> float:
+    """The standard error of total reward over total cost, from independent (reward, cost) pairs."""
+    total_cost = sum(cost for _, cost in batches)
+    if len(batches) < 2 or total_cost <= 0:
+        return math.inf
+    gain = sum(reward for reward, _ in batches) / total_cost
+    spread = math.hypot(*(reward - gain * cost for reward, cost in batches))
+    return spread * math.sqrt(len(batches) / (len(batches) - 1)) / total_cost
+
+
+def ratio_interval(gain: float, error: float, batches: int, confidence: float = 0.95) -> tuple[float, float]:
+    """Student's interval around a ratio whose error came from that many batches."""
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    if not math.isfinite(error):
+        return -math.inf, math.inf
+    from scipy.special import stdtrit
+
+    half_width = float(stdtrit(batches - 1, (1 + confidence) / 2)) * error
+    return gain - half_width, gain + half_width
+
+
+class GainStatistics:
+    """Running totals of real rewards and costs, and of the whole cycles among them.
+
+    The gain counts every step, because leaving out unfinished cycles would favour short ones. Its error
+    comes from 16 to 32 batches of consecutive steps, so it needs no recurrent state.
+
+    >>> statistics = GainStatistics()
+    >>> statistics.begin_cycle()
+    >>> statistics.add(3.0, 1.0)
+    >>> statistics.add(5.0, 3.0)
+    >>> statistics.end_cycle()
+    >>> statistics.gain, statistics.cycles, statistics.mean_cycle_cost
+    (2.0, 1, 4.0)
+    """
+
+    def __init__(self) -> None:
+        self._in_cycle = False
+        self._open_reward = self._open_cost = 0.0
+        self._open_steps = 0
+        self.clear()
+
+    def clear(self) -> None:
+        """Start a new measurement. A cycle under way still counts when it ends."""
+        self.steps = 0
+        self.cycles = 0
+        self.least_cycle_cost = math.inf
+        self._cycle_reward = self._cycle_cost = 0.0
+        self._cycle_steps = 0
+        self._batches: list[tuple[float, float]] = []
+        self._batch_reward = self._batch_cost = 0.0
+        self._batch_length = self._batch_end = 1
+
+    def add(self, reward: float, cost: float) -> None:
+        """Count one step."""
+        self.steps += 1
+        self._batch_reward += reward
+        self._batch_cost += cost
+        self._open_reward += reward
+        self._open_cost += cost
+        self._open_steps += 1
+        if self.steps == self._batch_end:
+            self._close_batch()
+
+    def begin_cycle(self) -> None:
+        """The process stands at the recurrent state; whatever was under way is no cycle."""
+        self._in_cycle = True
+        self._open_reward = self._open_cost = 0.0
+        self._open_steps = 0
+
+    def end_cycle(self) -> None:
+        """The process arrived at the recurrent state: count the cycle if it began there, and begin another."""
+        if self._in_cycle and self._open_steps:
+            self.cycles += 1
+            self._cycle_reward += self._open_reward
+            self._cycle_cost += self._open_cost
+            self._cycle_steps += self._open_steps
+            if self._open_cost < self.least_cycle_cost:
+                self.least_cycle_cost = self._open_cost
+        self.begin_cycle()
+
+    def abandon_cycle(self) -> None:
+        """The process was cut short, or starts somewhere else."""
+        self._in_cycle = False
+
+    @property
+    def batches(self) -> list[tuple[float, float]]:
+        """The reward and cost of each full batch."""
+        return list(self._batches)
+
+    @property
+    def total_reward(self) -> float:
+        return sum(reward for reward, _ in self._batches) + self._batch_reward
+
+    @property
+    def total_cost(self) -> float:
+        return sum(cost for _, cost in self._batches) + self._batch_cost
+
+    @property
+    def gain(self) -> float:
+        """Total reward over total cost; NaN until something has cost anything."""
+        cost = self.total_cost
+        return self.total_reward / cost if cost > 0 else math.nan
+
+    @property
+    def error(self) -> float:
+        """The standard error of ``gain``; infinite before the second step."""
+        return ratio_error(self._batches)
+
+    def interval(self, confidence: float = 0.95) -> tuple[float, float]:
+        return ratio_interval(self.gain, self.error, len(self._batches), confidence)
+
+    @property
+    def mean_cycle_reward(self) -> float:
+        return self._cycle_reward / self.cycles if self.cycles else math.nan
+
+    @property
+    def mean_cycle_cost(self) -> float:
+        return self._cycle_cost / self.cycles if self.cycles else math.nan
+
+    @property
+    def mean_cycle_steps(self) -> float:
+        return self._cycle_steps / self.cycles if self.cycles else math.nan
+
+    def _close_batch(self) -> None:
+        self._batches.append((self._batch_reward, self._batch_cost))
+        self._batch_reward = self._batch_cost = 0.0
+        if len(self._batches) == BATCHES:
+            pairs = zip(self._batches[::2], self._batches[1::2], strict=True)
+            self._batches = [(first[0] + second[0], first[1] + second[1]) for first, second in pairs]
+            self._batch_length *= 2
+        self._batch_end += self._batch_length
