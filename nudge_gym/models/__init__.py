@@ -5,6 +5,23 @@ from typing import TYPE_CHECKING
 from nudge_gym._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from nudge_gym.models.errors import ModelError as ModelError
+    from nudge_gym.models.errors import ModelWarning as ModelWarning
+    from nudge_gym.models.errors import StartDependentGainError as StartDependentGainError
+    from nudge_gym.models.evaluation import evaluate as evaluate
     from nudge_gym.models.smdp import SMDP as SMDP
+    from nudge_gym.models.solver import Solution as Solution
+    from nudge_gym.models.solver import solve as solve
 
-__getattr__, __dir__, __all__ = lazy_exports(__name__, {"SMDP": "smdp"})
+__getattr__, __dir__, __all__ = lazy_exports(
+    __name__,
+    {
+        "ModelError": "errors",
+        "ModelWarning": "errors",
+        "SMDP": "smdp",
+        "Solution": "solver",
+        "StartDependentGainError": "errors",
+        "evaluate": "evaluation",
+        "solve": "solver",
+    },
+)
