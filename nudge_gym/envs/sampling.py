@@ -1,0 +1,64 @@
+"""Drawing transitions from a model. Plain Python for ``env.step``; the agents compile the same functions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.models import SMDP
+
+
+class Dynamics(NamedTuple):
+    """A model laid out for sampling, with one reward and one cost per outcome."""
+
+    indptr: NDArray[np.int64]
+    cumulative: NDArray[np.float64]
+    next_state: NDArray[np.int32]
+    reward: NDArray[np.float64]
+    cost: NDArray[np.float64]
+    mask: NDArray[np.bool_]
+    reward_noise: float
+    random_durations: bool
+
+
+def lay_out(model: SMDP, reward_noise: float, random_durations: bool) -> Dynamics:
+    def per_outcome(own: NDArray[np.float64] | None, expected: NDArray[np.float64]) -> NDArray[np.float64]:
+        return np.repeat(expected.ravel(), np.diff(model.indptr)) if own is None else own
+
+    # Copies give every model the same array types, so that one compiled loop serves them all.
+    return Dynamics(
+        np.array(model.indptr, np.int64),
+        np.concatenate([[0.0], np.cumsum(model.probability)]),
+        np.array(model.next_state, np.int32),
+        np.array(per_outcome(model.outcome_reward, model.reward), float),
+        np.array(per_outcome(model.outcome_cost, model.cost), float),
+        np.array(model.mask, order="C"),
+        float(reward_noise),
+        bool(random_durations),
+    )
+
+
+def draw_transition(
+    dynamics: Dynamics, state: int, action: int, rng: np.random.Generator
+) -> tuple[int, float, float]:
+    """The next state, reward and cost of an available action."""
+    row = state * dynamics.mask.shape[1] + action
+    outcome = int(dynamics.indptr[row])
+    count = int(dynamics.indptr[row + 1]) - outcome
+    cumulative = dynamics.cumulative
+    target = cumulative[outcome] + rng.random()
+    while count > 1:
+        half = count // 2
+        outcome += half if cumulative[outcome + half] <= target else 0
+        count -= half
+    reward, cost = float(dynamics.reward[outcome]), float(dynamics.cost[outcome])
+    if dynamics.reward_noise:
+        reward += dynamics.reward_noise * rng.standard_normal()
+    if dynamics.random_durations:
+        cost *= rng.standard_exponential()
+    return int(dynamics.next_state[outcome]), reward, cost
+
+
+def draw_state(dynamics: Dynamics, rng: np.random.Generator) -> int:
+    """A state chosen uniformly."""
+    return int(rng.random() * dynamics.mask.shape[0])

@@ -1,0 +1,158 @@
+"""The one class that samples every tabular task."""
+
+import math
+import operator
+import os
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from nudge_gym.envs.drawing import CURRENT, EMPTY, paint
+from nudge_gym.envs.sampling import draw_state, draw_transition, lay_out
+from nudge_gym.models import SMDP
+
+
+class TabularEnv(gymnasium.Env[Any, int]):
+    """Any model of your own, sampled step by step.
+
+    The task never ends. Every step reports ``info["cost"]`` and ``info["action_mask"]``. An unavailable action
+    is replaced by the first available one. ``reset(options={"state": ...})`` takes what ``start`` takes.
+
+    Args:
+        model: An ``SMDP``, or a file that ``SMDP.read`` opens.
+        recurrent_state: An index or label. By default, the first state of a set that no action leaves.
+        observation: ``"index"`` for the state's number, ``"features"`` for a vector in [0, 1].
+        start: A state's index or label, or ``"random"``. By default, the recurrent state.
+        reward_noise: The standard deviation of normal noise added to each reward.
+        random_durations: Draw each cost from an exponential distribution with the model's mean.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: SMDP | str | os.PathLike[str] | None = None,
+        recurrent_state: Any = None,
+        *,
+        observation: str = "index",
+        start: Any = None,
+        reward_noise: float = 0.0,
+        random_durations: bool = False,
+        render_mode: str | None = None,
+    ) -> None:
+        if isinstance(model, str | os.PathLike):
+            model = SMDP.read(model)
+        if not isinstance(model, SMDP):
+            raise ValueError("TabularSMDP-v0 needs model=, an SMDP or the path of a model file.")
+        if observation not in ("index", "features"):
+            raise ValueError(f"observation must be 'index' or 'features', not {observation!r}.")
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise ValueError(f"render_mode must be 'ansi', 'rgb_array' or None, not {render_mode!r}.")
+        if not 0 <= reward_noise < math.inf:
+            raise ValueError(f"reward_noise must be finite and not negative, not {reward_noise!r}.")
+        self.model = model
+        self.render_mode = render_mode
+        self.dynamics = lay_out(model, reward_noise, random_durations)
+        self.recurrent_index = (
+            _closed_state(model) if recurrent_state is None else self._find(recurrent_state)
+        )
+        self.state = self.recurrent_index
+        self._start = self.state if start is None else start if start == "random" else self._find(start)
+        self._masks = model.mask.astype(np.int8)
+        self._n_actions = model.n_actions
+        self._indexed = observation == "index"
+        self.action_space = spaces.Discrete(model.n_actions)
+        self.observation_space = (
+            spaces.Discrete(model.n_states)
+            if self._indexed
+            else spaces.Box(0.0, 1.0, (len(self._features(0)),), np.float32)
+        )
+
+    @property
+    def recurrent_state(self) -> Any:
+        """The observation of the state at which cycles begin and end."""
+        return self.observe(self.recurrent_index)
+
+    def at_recurrent_state(self) -> bool:
+        return self.state == self.recurrent_index
+
+    def observe(self, state: int) -> Any:
+        """The observation of a state."""
+        return state if self._indexed else np.asarray(self._features(state), np.float32)
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which actions are available now."""
+        return self.dynamics.mask[self.state].copy()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        start = (options or {}).get("state", self._start)
+        self.state = draw_state(self.dynamics, self.np_random) if start == "random" else self._find(start)
+        return self.observe(self.state), {"action_mask": self._masks[self.state].copy()}
+
+    def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        try:
+            chosen = operator.index(action)
+        except TypeError:
+            chosen = -1
+        if not 0 <= chosen < self._n_actions:
+            raise ValueError(f"Action {action!r} is outside the action space {self.action_space}.")
+        if not self._masks[self.state, chosen]:
+            chosen = int(self._masks[self.state].argmax())
+        self.state, reward, cost = draw_transition(self.dynamics, self.state, chosen, self.np_random)
+        info = {"cost": cost, "action_mask": self._masks[self.state].copy()}
+        return self.observe(self.state), reward, False, False, info
+
+    def render(self) -> Any:
+        if self.render_mode == "ansi":
+            return self._text()
+        return paint(self._cells()) if self.render_mode == "rgb_array" else None
+
+    def state_name(self, state: int) -> Any:
+        return state if self.model.state_labels is None else self.model.state_labels[state]
+
+    def action_name(self, action: int) -> Any:
+        return action if self.model.action_labels is None else self.model.action_labels[action]
+
+    def table_position(self, state: int) -> tuple[str, str]:
+        """The row and column of a state in a printed policy."""
+        return str(self.state_name(state)), "action"
+
+    def _features(self, state: int) -> Any:
+        return np.arange(self.model.n_states) == state
+
+    def _text(self) -> str:
+        return f"state: {self.state_name(self.state)}"
+
+    def _cells(self) -> NDArray[np.int_]:
+        """A grid of colour numbers; here one cell per state."""
+        width = math.isqrt(self.model.n_states - 1) + 1
+        cells = np.full((math.ceil(self.model.n_states / width), width), EMPTY)
+        cells.flat[self.state] = CURRENT
+        return cells
+
+    def _find(self, state: Any) -> int:
+        """A whole number is an index, and anything else a label."""
+        labels = self.model.state_labels
+        if isinstance(state, int | np.integer):
+            if 0 <= state < self.model.n_states:
+                return int(state)
+        elif labels is not None and state in labels:
+            return list(labels).index(state)
+        raise ValueError(f"{state!r} is not a state: give a label or an index below {self.model.n_states}.")
+
+
+def _closed_state(model: SMDP) -> int:
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    source = np.repeat(np.arange(model.n_states), np.diff(model.indptr[:: model.n_actions]))
+    graph = csr_array((np.ones(len(source)), (source, model.next_state)), shape=(model.n_states,) * 2)
+    _, component = connected_components(graph, connection="strong")
+    leaving = component[source][component[source] != component[model.next_state]]
+    return int(np.isin(component, leaving).argmin())

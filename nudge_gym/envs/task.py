@@ -1,0 +1,54 @@
+"""What the built-in tabular tasks share: parameters in one dataclass, and a model listed outcome by outcome."""
+
+import inspect
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.models import SMDP
+
+MAX_LISTED_OUTCOMES = 5_000_000
+
+Outcome = tuple[int, int, int, float, float, float]
+"""State, action, next state, probability, reward and cost."""
+
+
+def split_arguments(parameters: type[Any], arguments: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """Sort ``gym.make``'s keywords into a task's checked parameters and the options of ``TabularEnv``."""
+    own = {field.name: field.type for field in fields(parameters)}
+    shared = list(inspect.signature(TabularEnv).parameters)[1:]
+    for name, value in arguments.items():
+        if name not in own and name not in shared:
+            raise ValueError(f"Unknown parameter {name!r}. Choose from {', '.join([*own, *shared])}.")
+        kind = own.get(name)
+        if kind is int and not isinstance(value, Integral):
+            raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        if kind is float and not (isinstance(value, Real) and math.isfinite(value)):
+            raise ValueError(f"{name} must be a finite number, not {value!r}.")
+        if kind is bool and value not in (True, False):
+            raise ValueError(f"{name} must be True or False, not {value!r}.")
+        if name in own and kind not in (int, float, bool) and not np.ndim(value):
+            raise ValueError(f"{name} must be a list, not {value!r}.")
+    task = parameters(**{name: value for name, value in arguments.items() if name in own})
+    return task, {name: value for name, value in arguments.items() if name not in own}
+
+
+def require(holds: bool, message: str) -> None:
+    if not holds:
+        raise ValueError(f"{message}.")
+
+
+def require_size(outcomes: float, limit: int = MAX_LISTED_OUTCOMES) -> None:
+    require(outcomes <= limit, f"These parameters need {outcomes:,.0f} transitions; the limit is {limit:,}")
+
+
+def list_model(outcomes: Iterable[Outcome], states: Sequence[Any], actions: Sequence[Any]) -> SMDP:
+    state, action, next_state, probability, reward, cost = map(np.array, zip(*outcomes, strict=True))
+    return SMDP.from_transitions(
+        state, action, next_state, probability, reward, cost, state_labels=states, action_labels=actions
+    )
