@@ -1,7 +1,7 @@
 """The wrapper that pays r − ρk and cuts an endless task into cycles."""
 
 import math
-from copy import deepcopy
+from copy import copy, deepcopy
 from typing import Any
 
 import gymnasium as gym
@@ -48,7 +48,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             self, rho=rho, recurrent_state=recurrent_state, cost=cost, _disable_deepcopy=True
         )
         gym.Wrapper.__init__(self, env)
-        if any(isinstance(layer, NudgedRewardWrapper) for layer in layers(env)):
+        if is_nudged(env):
             raise ValueError(
                 "The environment already has a NudgedRewardWrapper, and a second would charge each cost "
                 "twice. Pass the environment without it."
@@ -75,6 +75,12 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     def set_rho(self, rho: float) -> None:
         """Set ρ by a call, which SB3's ``env_method("set_rho", rho)`` carries through every wrapper."""
         self.rho = rho
+
+    def take_statistics(self) -> GainStatistics:
+        """Return the statistics so far, and start a new measurement."""
+        taken = copy(self.statistics)
+        self.statistics.clear()
+        return taken
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         observation, paid, terminated, truncated, inner_info = self.env.step(action)
@@ -125,6 +131,10 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         if self.renewal == "episode_end" or (self._is_recurrent and self._is_recurrent(observation)):
             self.statistics.end_cycle()
         return observation, info
+
+
+def is_nudged(env: gym.Env[Any, Any]) -> bool:
+    return any(isinstance(layer, NudgedRewardWrapper) for layer in layers(env))
 
 
 def _copy(value: Any) -> Any:

@@ -50,6 +50,29 @@ class GainStatistics:
         self._open_steps = 0
         self.clear()
 
+    @classmethod
+    def pooled(cls, parts: Sequence["GainStatistics"]) -> "GainStatistics":
+        """The figures of several streams together, as they stand now."""
+        whole = cls()
+        share = max(BATCHES // len(parts), 1)
+        for part in parts:
+            whole.steps += part.steps
+            whole.cycles += part.cycles
+            whole.least_cycle_cost = min(whole.least_cycle_cost, part.least_cycle_cost)
+            whole._cycle_reward += part._cycle_reward
+            whole._cycle_cost += part._cycle_cost
+            whole._cycle_steps += part._cycle_steps
+            # More streams allow longer batches, which are closer to independent.
+            batches = part.batches
+            count = min(share, len(batches))
+            for index in range(count):
+                group = batches[index * len(batches) // count : (index + 1) * len(batches) // count]
+                whole._batches.append((sum(pair[0] for pair in group), sum(pair[1] for pair in group)))
+            whole._batch_reward += part._batch_reward
+            whole._batch_cost += part._batch_cost
+        whole._batch_end = -1
+        return whole
+
     def clear(self) -> None:
         """Start a new measurement. A cycle under way still counts when it ends."""
         self.steps = 0
@@ -79,7 +102,7 @@ class GainStatistics:
         self._open_steps = 0
 
     def end_cycle(self) -> None:
-        """The process arrived at the recurrent state: count the cycle if it began there, and begin another."""
+        """The process is back at the recurrent state: count the cycle if it began there; begin another."""
         if self._in_cycle and self._open_steps:
             self.cycles += 1
             self._cycle_reward += self._open_reward

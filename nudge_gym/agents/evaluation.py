@@ -1,0 +1,259 @@
+"""Measuring a policy's gain by running it."""
+
+import inspect
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv
+
+from nudge_gym.wrappers.costs import Cost
+from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged
+from nudge_gym.wrappers.renewal import layers
+from nudge_gym.wrappers.statistics import GainStatistics
+from nudge_gym.wrappers.vector import NudgedVectorWrapper
+
+
+@dataclass(frozen=True)
+class GainEstimate:
+    """A measured gain, its confidence interval and standard error, and the steps that it took."""
+
+    gain: float
+    interval: tuple[float, float]
+    error: float
+    steps: int
+
+    def __float__(self) -> float:
+        return self.gain
+
+
+def evaluate_gain(
+    policy: Any,
+    env: Any,
+    steps: int = 20_000,
+    *,
+    seed: int | None = None,
+    cost: Cost | None = None,
+    deterministic: bool = True,
+    confidence: float = 0.95,
+) -> GainEstimate:
+    """Run a policy and return its real reward per unit cost, with a confidence interval.
+
+    Nudging and ``VecNormalize`` do not change the figure. Training is left as it was: global random
+    generators and normalisation statistics are kept, and the policy's own training environment is copied.
+
+    Args:
+        policy: An action per state, a function of the observation, or anything with ``predict``.
+        env: A Gymnasium environment or vector environment, or an SB3 ``VecEnv``. Episodes that end restart.
+        steps: How many steps to take in all.
+        seed: Seeds the environment.
+        cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the
+            agent's own, or else ``info["cost"]``.
+        deterministic: Passed to ``predict``.
+        confidence: The interval's level.
+
+    >>> import gymnasium as gym
+    >>> evaluate_gain(lambda observation: 0, gym.make("CartPole-v1"), 100, cost=4).gain
+    0.25
+    """
+    if not isinstance(env, gym.Env | VectorEnv) and not hasattr(env, "env_method"):
+        raise TypeError(f"env must be a Gymnasium environment, a vector of them or a VecEnv, not {env!r}.")
+    least = 2 * getattr(env, "num_envs", 1)
+    if not isinstance(steps, Integral) or steps < least:
+        raise ValueError(f"steps must be a whole number of at least {least}, not {steps!r}.")
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    actor = Actor(policy, deterministic)
+    with _random_state_kept():
+        if isinstance(env, gym.Env):
+            statistics = _run_single(actor, _spare(env, policy), steps, seed, cost)
+        elif isinstance(env, VectorEnv):
+            statistics = _run_vector(actor, env, steps, seed, cost)
+        else:
+            from nudge_gym.agents.sb3.trial import evaluate_on_vec_env
+
+            statistics = evaluate_on_vec_env(actor, env, steps, seed, cost)
+    if statistics.total_cost == 0:
+        raise ValueError(f"The policy's {statistics.steps:,} steps cost nothing, so it has no gain.")
+    return GainEstimate(statistics.gain, statistics.interval(confidence), statistics.error, statistics.steps)
+
+
+class Actor:
+    """Any kind of policy as one call."""
+
+    def __init__(self, policy: Any, deterministic: bool = True) -> None:
+        self.policy = policy
+        self.model = sb3_model(policy)
+        own_cost = getattr(policy, "cost", None)
+        self.cost: Cost = (
+            own_cost if isinstance(own_cost, str | int | float) or callable(own_cost) else "cost"
+        )
+        self._predicts = hasattr(policy, "predict")
+        accepted = inspect.signature(policy.predict).parameters if self._predicts else {}
+        self.takes_masks = "action_masks" in accepted
+        self._options: dict[str, Any] = (
+            {"deterministic": deterministic} if "deterministic" in accepted else {}
+        )
+        self._remembers = "episode_start" in accepted and "state" in accepted
+        if not self._predicts:
+            self._function: Callable[[Any], Any] = policy if callable(policy) else _table_lookup(policy)
+
+    def __call__(self, observation: Any, masks: Any = None, starts: Any = None) -> Any:
+        if not self._predicts:
+            return self._function(observation)
+        options = self._options
+        if self.takes_masks:
+            options["action_masks"] = masks
+        if self._remembers:
+            options["episode_start"] = np.atleast_1d(starts)
+        answer = self.policy.predict(observation, **options)
+        if not isinstance(answer, tuple):
+            return answer
+        action, memory = answer
+        if self._remembers:
+            options["state"] = memory
+        return action
+
+    @property
+    def normalizer(self) -> Any:
+        """The ``VecNormalize`` through which the policy expects its observations to have come, if any."""
+        if self.model is None or getattr(getattr(self.policy, "policy", None), "normalizer", None):
+            return None  # An agent whose factory added the normalisation applies it itself.
+        return self.model.get_vec_normalize_env()
+
+    def for_each(self, observations: Any, count: int, masks: Any, starts: Any) -> Any:
+        """An action for each of a batch of observations. Only networks take the batch whole."""
+        if self.model is not None or hasattr(self.policy, "obs_to_tensor"):
+            return self(observations, masks, starts)
+        rows = range(count)
+        return np.array([self(row_of(observations, i), None if masks is None else masks[i]) for i in rows])
+
+
+def sb3_model(policy: Any) -> Any:
+    """The SB3 algorithm that this is, or that an agent holds, if any."""
+    model = policy if hasattr(policy, "get_vec_normalize_env") else getattr(policy, "model", None)
+    return model if hasattr(model, "get_vec_normalize_env") else None
+
+
+def row_of(observations: Any, index: int) -> Any:
+    if isinstance(observations, dict):
+        return {key: row_of(part, index) for key, part in observations.items()}
+    if isinstance(observations, tuple):
+        return tuple(row_of(part, index) for part in observations)
+    return observations[index].copy()
+
+
+def _table_lookup(policy: Any) -> Callable[[Any], int]:
+    table = np.asarray(policy)
+    if table.ndim == 0 or table.dtype.kind not in "iu":
+        raise TypeError(
+            "A policy is an array of whole-number actions, a function of the observation, "
+            f"or an object with predict, not {policy!r:.80}."
+        )
+
+    def look_up(observation: Any) -> int:
+        index = (observation,) if isinstance(observation, int) else tuple(np.ravel(observation))
+        try:
+            if len(index) == table.ndim and min(index) >= 0:
+                return int(table[index])
+        except IndexError:
+            pass
+        raise ValueError(
+            f"The policy, of shape {table.shape}, has no action for observation {observation!r}."
+        )
+
+    return look_up
+
+
+def _spare(env: gym.Env[Any, Any], policy: Any) -> gym.Env[Any, Any]:
+    """A copy of the environment if the policy is in the middle of training on it."""
+    model = sb3_model(policy)
+    held = getattr(policy, "env", None)
+    in_use = [held] if isinstance(held, gym.Env) else []
+    if model is not None and model.get_env() is not None:
+        in_use += getattr(model.get_env().unwrapped, "envs", [])
+    if not any(env.unwrapped is other.unwrapped for other in in_use):
+        return env
+    try:
+        return deepcopy(env)
+    except Exception as error:
+        raise ValueError(
+            f"The policy trains on this environment, and it cannot be copied ({error}). Evaluate on another."
+        ) from error
+
+
+def _run_single(
+    actor: Actor, env: gym.Env[Any, Any], steps: int, seed: int | None, cost: Cost | None
+) -> GainStatistics:
+    if not is_nudged(env):
+        env = NudgedRewardWrapper(env, recurrent_state="none", cost=actor.cost if cost is None else cost)
+    wrapper = next(layer for layer in layers(env) if isinstance(layer, NudgedRewardWrapper))
+    if cost is not None and cost != wrapper.cost:
+        raise ValueError(
+            "The environment's NudgedRewardWrapper already says what a step costs; leave cost out."
+        )
+    normalizer = actor.normalizer
+    asks = actor.takes_masks and any(hasattr(layer, "action_masks") for layer in layers(env))
+    get_masks = env.get_wrapper_attr("action_masks") if asks else None
+    is_discrete = isinstance(env.action_space, gym.spaces.Discrete)
+
+    statistics, kept = GainStatistics(), wrapper.statistics
+    wrapper.statistics = statistics
+    try:
+        observation, info = env.reset(seed=seed)
+        starts = True
+        for _ in range(steps):
+            seen = observation if normalizer is None else normalizer.normalize_obs(observation)
+            action = actor(seen, get_masks() if get_masks else info.get("action_mask"), starts)
+            if is_discrete and isinstance(action, np.ndarray):
+                action = action.item()
+            observation, _, terminated, truncated, info = env.step(action)
+            if starts := terminated or truncated:
+                observation, info = env.reset()
+    finally:
+        wrapper.statistics = kept
+    return statistics
+
+
+def _run_vector(
+    actor: Actor, env: VectorEnv, steps: int, seed: int | None, cost: Cost | None
+) -> GainStatistics:
+    found: Any = env
+    while not isinstance(found, NudgedVectorWrapper) and isinstance(found, gym.vector.VectorWrapper):
+        found = found.env
+    if not isinstance(found, NudgedVectorWrapper):
+        found = env = NudgedVectorWrapper(env, cost="cost" if cost is None else cost)
+    mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+    observations, infos = env.reset(seed=seed)
+    found.take_statistics()
+    ended, masks = np.ones(env.num_envs, dtype=bool), infos.get("action_mask")
+    for _ in range(steps // env.num_envs):
+        actions = actor.for_each(observations, env.num_envs, masks, ended)
+        observations, _, terminated, truncated, infos = env.step(actions)
+        ended, masks = terminated | truncated, infos.get("action_mask")
+        if mode == AutoresetMode.DISABLED and ended.any():
+            observations, infos = env.reset(options={"reset_mask": ended})
+            if masks is not None:
+                masks[ended] = infos["action_mask"][ended]
+    return found.take_statistics()
+
+
+@contextmanager
+def _random_state_kept() -> Iterator[None]:
+    """SB3 explores and samples batches with the global generators."""
+    torch = sys.modules.get("torch")
+    states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        if torch:
+            torch.set_rng_state(states[2])

@@ -1,0 +1,13 @@
+"""Nudging with Stable-Baselines3. Needs the ``sb3`` extra."""
+
+try:
+    import stable_baselines3 as _  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "This needs Stable-Baselines3, which comes with nudge-gym's sb3 extra. "
+        'In a clone of nudge-gym, run: pip install ".[sb3]"'
+    ) from error
+
+from nudge_gym.agents.sb3.callback import NudgingCallback
+
+__all__ = ["NudgingCallback"]

@@ -1,0 +1,134 @@
+"""From measured rewards and costs to the next ρ."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from nudge_gym.agents.run import Phase
+from nudge_gym.search import GainSearch
+from nudge_gym.wrappers.statistics import BATCHES, GainStatistics, ratio_interval
+
+VERSION = 1
+MOST_POOLED = 20
+STEADY = 4
+"""The gain counts as steady once this many phases in a row agree."""
+
+
+class Reading(NamedTuple):
+    """A measurement of the gain."""
+
+    reward: float
+    cost: float
+    error: float
+    cycles: int
+    """Whole cycles, or steps if there is no split."""
+    phases: int = 1
+
+    @classmethod
+    def of(cls, statistics: GainStatistics, splits: bool) -> "Reading | None":
+        if not math.isfinite(statistics.error):
+            return None
+        cycles = statistics.cycles if splits else statistics.steps
+        return cls(statistics.total_reward, statistics.total_cost, statistics.error, cycles)
+
+    @property
+    def gain(self) -> float:
+        return self.reward / self.cost
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return ratio_interval(self.gain, self.error, self.phases * BATCHES // 2)
+
+    def lead_over(self, other: "Reading", errors: float) -> bool:
+        """Whether this gain is higher by more than so many standard errors."""
+        return self.gain - other.gain > errors * math.hypot(self.error, other.error)
+
+    def joined(self, other: "Reading") -> "Reading":
+        cost = self.cost + other.cost
+        error = math.hypot(self.error * self.cost, other.error * other.cost) / cost
+        cycles, phases = self.cycles + other.cycles, self.phases + other.phases
+        return Reading(self.reward + other.reward, cost, error, cycles, phases)
+
+
+def pool(readings: Sequence[Reading]) -> Reading:
+    """The last reading with those before it that agree, so that noise falls once learning slows."""
+    pooled = readings[-1]
+    for earlier in reversed(readings[:-1]):
+        if earlier.lead_over(pooled, 2) or pooled.lead_over(earlier, 2):
+            break
+        pooled = pooled.joined(earlier)
+    return pooled
+
+
+class Ledger:
+    """The search, what it was told, and the record of phases."""
+
+    def __init__(self, search: GainSearch) -> None:
+        self.search = search
+        self.history: list[Phase] = []
+        self.samples = 0
+        self.cycles = 0
+        self.latest: Reading | None = None
+        """The gain of the recent policies."""
+        self._recent: dict[str, list[Reading]] = {"exploring": [], "greedy": []}
+
+    def close_phase(self, rho: float, exploring: Reading | None, greedy: Reading | None) -> bool:
+        """Tell the search what a phase measured; False if it measured nothing."""
+        window = min(len(self.history) // 4 + 1, MOST_POOLED)
+        pooled = {}
+        for kind, reading in (("exploring", exploring), ("greedy", greedy)):
+            if reading is not None:
+                self._recent[kind] = [*self._recent[kind], reading][-window:]
+                pooled[kind] = pool(self._recent[kind])
+        if not pooled:
+            return False
+        self.latest = pooled.get("greedy") or pooled["exploring"]
+        # Both are gains of real policies, so the higher is nearer the best. A young greedy policy can be stuck.
+        told = max(pooled.values(), key=lambda reading: reading.gain)
+        value, error, cycle_cost = _cycle_value(told, rho)
+        self.search.tell(value, error=error, cycle_cost=cycle_cost, rho=rho)
+        self.note(rho, self.latest, told)
+        return True
+
+    def note(self, rho: float, reading: Reading, told: Reading | None = None) -> Phase:
+        value, error, _ = _cycle_value(told or reading, rho)
+        phase = Phase(self.samples, rho, value, error, self.search.bracket, reading.gain, reading.interval)
+        self.history.append(phase)
+        return phase
+
+    @property
+    def steady(self) -> bool:
+        return self.latest is not None and self.latest.phases >= STEADY
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "version": VERSION,
+            "search": self.search.state(),
+            "history": [tuple(vars(phase).values()) for phase in self.history],
+            "samples": self.samples,
+            "cycles": self.cycles,
+            "latest": self.latest,
+            "recent": dict(self._recent),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Ledger":
+        if state.get("version") != VERSION:
+            raise ValueError(
+                f"Cannot read nudging state of version {state.get('version')!r}; expected {VERSION}."
+            )
+        ledger = cls(GainSearch.from_state(state["search"]))
+        ledger.history = [
+            Phase(samples, rho, value, error, (bracket[0], bracket[1]), gain, (low, high))
+            for samples, rho, value, error, bracket, gain, (low, high) in state["history"]
+        ]
+        ledger.samples, ledger.cycles = state["samples"], state["cycles"]
+        ledger.latest = state["latest"] and Reading(*state["latest"])
+        ledger._recent = {kind: [Reading(*row) for row in rows] for kind, rows in state["recent"].items()}
+        return ledger
+
+
+def _cycle_value(reading: Reading, rho: float) -> tuple[float, float, float]:
+    """A cycle's nudged value, its error and its cost. A cycle that never ended costs all that was spent."""
+    cycle_cost = reading.cost / max(reading.cycles, 1)
+    return (reading.gain - rho) * cycle_cost, reading.error * cycle_cost, cycle_cost

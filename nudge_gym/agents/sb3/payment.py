@@ -1,0 +1,93 @@
+"""What the learner is paid: r − ρk at the current ρ, in units that suit a network."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from stable_baselines3 import HerReplayBuffer
+
+Floats = NDArray[np.float64]
+
+SPREADS = 1.0
+"""One unit of pay is this many root mean squares of the nudged reward."""
+LARGEST_PAY = 30.0
+"""A payment beyond this makes the unit grow at once."""
+ROUNDING = 1e-9
+
+
+@dataclass
+class Price:
+    """ρ, and the unit of pay. A positive unit changes no policy's rank."""
+
+    rho: float
+    unit: float = 0.0
+    """0 until some step has paid anything."""
+    adapts: bool = True
+    centre: float = 0.0
+    """The latest measured gain. The unit is fitted around it, so that a ρ far off does not inflate it."""
+
+    def pay(self, rewards: Floats, costs: Floats) -> Floats:
+        return (rewards - self.rho * costs) / (self.unit or 1.0)
+
+    def fit(self, rewards: Floats, costs: Floats, *, afresh: bool) -> None:
+        """Fit the unit to these steps. Unless ``afresh`` it may only grow, and by leaps: values must relearn."""
+        if costs.any():
+            self.centre = float(rewards.sum() / costs.sum())
+        if self.adapts:
+            spread = math.sqrt(np.mean((rewards - self.centre * costs) ** 2))
+            unit = SPREADS * max(spread, ROUNDING * float(np.abs(rewards).max()))
+            if afresh or unit > 2 * self.unit:
+                self.unit = unit
+
+    def make_room(self, rewards: Floats, costs: Floats) -> None:
+        """Let the unit grow for a reward far larger than any before it."""
+        largest = float(np.abs(rewards - self.centre * costs).max())
+        if self.adapts and largest > LARGEST_PAY * self.unit:
+            self.unit = 2 * largest / LARGEST_PAY
+
+
+class StoredRewards:
+    """Stands in for a replay buffer's ``rewards`` array: keeps reward and cost apart and pays when read.
+
+    SB3's buffers only ever index that array, so plain, dictionary and n-step buffers, and their
+    subclasses, all sample at the current ρ.
+    """
+
+    def __init__(self, shape: tuple[int, ...], price: Price) -> None:
+        self.shape = shape
+        self.price = price
+        self.original = np.zeros(shape)
+        self.costs = np.zeros(shape)
+        self.arriving: tuple[Floats, Floats] | None = None
+        """The rewards and costs of the step that the buffer is about to add."""
+
+    def __getitem__(self, index: Any) -> NDArray[np.float32]:
+        return self.price.pay(self.original[index], self.costs[index]).astype(np.float32)
+
+    def __setitem__(self, index: Any, paid: Any) -> None:
+        # Without the callback the cost is unknown, and the step stays as the wrapper paid it.
+        self.original[index], self.costs[index] = self.arriving or (paid, 0.0)
+        self.arriving = None
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self[:], dtype=dtype)
+
+
+def pay_when_sampled(buffer: Any, price: Price) -> StoredRewards:
+    """Make a replay buffer pay at ``price``."""
+    if isinstance(buffer, HerReplayBuffer):
+        raise ValueError("HerReplayBuffer recomputes rewards without their costs, so it cannot be nudged.")
+    if not isinstance(buffer.rewards, StoredRewards):
+        if buffer.size():
+            raise ValueError(
+                "The replay buffer holds steps whose costs were not kept, so they cannot be paid at a new ρ. "
+                "Empty it with model.replay_buffer.reset()."
+            )
+        buffer.rewards = StoredRewards(buffer.rewards.shape, price)
+    buffer.rewards.price = price
+    return buffer.rewards

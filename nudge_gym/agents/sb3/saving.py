@@ -1,0 +1,133 @@
+"""An SB3 run as a snapshot. Only ``model.zip``, which SB3 writes, holds pickles."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
+
+from nudge_gym.agents.run import Snapshot
+from nudge_gym.agents.sb3.callback import NudgingCallback
+from nudge_gym.agents.sb3.ledger import Reading
+from nudge_gym.agents.sb3.payment import StoredRewards
+from nudge_gym.agents.sb3.policies import blank_policy
+from nudge_gym.agents.sb3.trial import move_to
+
+VERSION = 1
+NORMALIZER_SETTINGS = (
+    "training",
+    "norm_obs",
+    "norm_reward",
+    "clip_obs",
+    "clip_reward",
+    "gamma",
+    "epsilon",
+    "norm_obs_keys",
+)
+
+
+def write(model: Any, nudging: NudgingCallback) -> Snapshot:
+    nudging._store_state()
+    archive = io.BytesIO()
+    model.save(archive, exclude=["nudging_state"])
+    snapshot = Snapshot(files={"model.zip": archive.getvalue()})
+    snapshot.data = {
+        "version": VERSION,
+        "algorithm": [[kind.__module__, kind.__qualname__] for kind in type(model).__mro__],
+        "n_envs": model.n_envs,
+        "nudging": model.nudging_state,
+        "best": nudging._best,
+        "caveats": dict(nudging._warned),
+        "buffer": None,
+        "normalizer": None,
+    }
+    if nudging.best_policy is not None:
+        for name, tensor in nudging.best_policy.state_dict().items():
+            snapshot.arrays[f"best.{name}"] = tensor.cpu().numpy().copy()
+    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+        snapshot.data["buffer"] = {"pos": buffer.pos, "full": buffer.full}
+        for name, array in _buffer_arrays(buffer):
+            snapshot.arrays[name] = array[: buffer.size() + 1].copy()
+    if (normalizer := model.get_vec_normalize_env()) is not None:
+        snapshot.data["normalizer"] = {name: getattr(normalizer, name) for name in NORMALIZER_SETTINGS}
+        for name, running in _running_means(normalizer):
+            for part in ("mean", "var", "count"):
+                snapshot.arrays[f"{name}.{part}"] = np.array(getattr(running, part))
+    return snapshot
+
+
+def read_model(snapshot: Snapshot, env: Any) -> Any:
+    """The algorithm on ``env``, with its normalisation and the state of its search."""
+    data = snapshot.data
+    if data["version"] != VERSION:
+        raise ValueError(f"Cannot read an SB3 run of version {data['version']!r}; expected {VERSION}.")
+    algorithm = _algorithm(data["algorithm"])
+    env = algorithm._wrap_env(env)
+    if data["buffer"] and env.num_envs != data["n_envs"]:
+        raise ValueError(f"The saved replay buffer is for {data['n_envs']} workers, not {env.num_envs}.")
+    if data["normalizer"]:
+        if unwrap_vec_normalize(env) is None:
+            env = VecNormalize(env, **data["normalizer"])
+        for name, running in _running_means(unwrap_vec_normalize(env)):
+            running.mean, running.var = (snapshot.arrays[f"{name}.{part}"].copy() for part in ("mean", "var"))
+            running.count = float(snapshot.arrays[f"{name}.count"])
+    model = algorithm.load(io.BytesIO(snapshot.files["model.zip"]), env=env)
+    model.nudging_state = data["nudging"]
+    return model
+
+
+def read_rest(snapshot: Snapshot, model: Any, nudging: NudgingCallback) -> None:
+    """The replay buffer and the best policy, once the callback has taken on the model."""
+    data = snapshot.data
+    if data["buffer"]:
+        buffer = model.replay_buffer
+        for name, array in _buffer_arrays(buffer):
+            array[: len(snapshot.arrays[name])] = snapshot.arrays[name]
+        buffer.pos, buffer.full = data["buffer"]["pos"], data["buffer"]["full"]
+        move_to(model, None)
+    if data["best"]:
+        nudging._best, nudging.best_policy = Reading(*data["best"]), blank_policy(model)
+        names = nudging.best_policy.state_dict()
+        nudging.best_policy.load_state_dict(
+            {name: torch.tensor(snapshot.arrays[f"best.{name}"]) for name in names}
+        )
+    nudging._warned.update(data["caveats"])
+
+
+def _algorithm(lineage: list[list[str]]) -> Any:
+    """The saved class or, if that cannot be imported, its nearest ancestor."""
+    for module, name in lineage:
+        try:
+            found = getattr(import_module(module), name)
+        except (ImportError, AttributeError):
+            continue
+        if isinstance(found, type) and issubclass(found, BaseAlgorithm) and not found.__abstractmethods__:
+            if [module, name] != list(lineage[0]):
+                warnings.warn(f"Cannot import {'.'.join(lineage[0])}; going on with {name}.", stacklevel=2)
+            return found
+    raise ValueError(f"The run used {'.'.join(lineage[0])}, which cannot be imported here.")
+
+
+def _buffer_arrays(buffer: Any) -> Iterator[tuple[str, NDArray[Any]]]:
+    """Each of a buffer's arrays that has a row per step."""
+    for name, held in vars(buffer).items():
+        parts = (
+            vars(held) if isinstance(held, StoredRewards) else held if isinstance(held, dict) else {"": held}
+        )
+        for index, array in enumerate(parts.values()):
+            if isinstance(array, np.ndarray) and array.shape[:1] == (buffer.buffer_size,):
+                label = list(parts)[index] if isinstance(held, StoredRewards) else index
+                yield f"buffer.{name}.{label}", array
+
+
+def _running_means(normalizer: Any) -> Iterator[tuple[str, Any]]:
+    yield "normalizer.returns", normalizer.ret_rms
+    observed = vars(normalizer).get("obs_rms", {})
+    for index, running in enumerate(observed.values() if isinstance(observed, dict) else [observed]):
+        yield f"normalizer.observations.{index}", running
