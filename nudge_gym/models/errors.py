@@ -1,5 +1,7 @@
 """What can be wrong with a model."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from typing import Any
@@ -7,6 +9,21 @@ from typing import Any
 
 class ModelError(ValueError):
     """The input is not a valid semi-Markov decision process."""
+
+
+class LocatedError(ModelError):
+    """A fault that a file's reader can trace to its rows: one ``outcome``, some ``pairs``, or a ``state``."""
+
+    def __init__(
+        self,
+        message: str,
+        about: str = "",
+        outcome: int | None = None,
+        pairs: Sequence[int] = (),
+        state: int | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.about, self.outcome, self.pairs, self.state = about, outcome, pairs, state
 
 
 class ModelWarning(UserWarning):
@@ -26,7 +43,27 @@ class StartDependentGainError(ValueError):
         self.gains = list(gains)
 
 
+def warn(message: str) -> None:
+    """Issue a ``ModelWarning`` that points at the line that called into this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("nudge_gym.models"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
+
+
 def listing(items: Iterable[object], count: int, most: int = 6, separator: str = ", ") -> str:
     """The first few of ``count`` items, for a message."""
     shown = separator.join(str(item) for item in islice(items, most))
     return shown if count <= most else f"{shown} and {count - most:,} more"
+
+
+def describe_classes(classes: Sequence[Any], gains: Sequence[float], labels: Sequence[Any]) -> str:
+    """A sentence that names classes of states and their gains, the highest and lowest first."""
+    order = sorted(range(len(gains)), key=lambda number: -gains[number])
+    order.insert(1, order.pop())
+    parts = (
+        f"{{{listing((labels[state] for state in classes[number]), len(classes[number]))}}} "
+        f"with gain {gains[number]:.10g}"
+        for number in order
+    )
+    return f"The process can stay for ever in the classes {listing(parts, len(order), separator='; ')}."

@@ -1,16 +1,19 @@
 """The sparse table of a semi-Markov decision process."""
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nudge_gym.models import building, validation
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SMDP:
-    """A finite semi-Markov decision process.
+    """A finite semi-Markov decision process. Build one with a ``from_`` method or ``read``; do not alter it.
 
     The outcomes of action ``a`` in state ``s`` are entries ``indptr[row]:indptr[row + 1]`` of ``next_state``
     and ``probability``, where ``row = s * n_actions + a``. An unavailable action has none. Two outcomes may
@@ -29,6 +32,13 @@ class SMDP:
     state_labels: Sequence[Any] | None = None
     action_labels: Sequence[Any] | None = None
 
+    def __post_init__(self) -> None:
+        vars(self).update(validation.checked_layout(vars(self)))
+        validation.check_process(self)
+
+    def __repr__(self) -> str:
+        return f"SMDP({self.n_states} states, {self.n_actions} actions, {len(self.next_state)} outcomes)"
+
     @property
     def n_states(self) -> int:
         return int(self.mask.shape[0])
@@ -36,6 +46,16 @@ class SMDP:
     @property
     def n_actions(self) -> int:
         return int(self.mask.shape[1])
+
+    @property
+    def states(self) -> Sequence[Any]:
+        """The label of each state, or its index if there are no labels."""
+        return range(self.n_states) if self.state_labels is None else self.state_labels
+
+    @property
+    def actions(self) -> Sequence[Any]:
+        """The label of each action, or its index if there are no labels."""
+        return range(self.n_actions) if self.action_labels is None else self.action_labels
 
     @property
     def fallback(self) -> NDArray[np.intp]:
@@ -55,36 +75,87 @@ class SMDP:
         state_labels: Sequence[Any] | None = None,
         action_labels: Sequence[Any] | None = None,
     ) -> "SMDP":
-        """Build a model from parallel arrays with one entry per outcome, in any order."""
-        columns = np.broadcast_arrays(state, action, next_state, probability, reward, cost)
-        s, a, s2, p, r, k = (column[columns[3] != 0] for column in columns)
-        n_states = len(state_labels) if state_labels is not None else int(max(s.max(), s2.max())) + 1
-        n_actions = len(action_labels) if action_labels is not None else int(a.max()) + 1
-        row = s.astype(np.int64) * n_actions + a
-        order = np.argsort(row, kind="stable")
-        shape, size = (n_states, n_actions), n_states * n_actions
-        counts = np.bincount(row, minlength=size)
-        return cls(
-            np.concatenate([[0], np.cumsum(counts)]),
-            s2[order].astype(np.int32),
-            p[order].astype(float),
-            np.bincount(row, p * r, size).reshape(shape),
-            np.bincount(row, p * k, size).reshape(shape),
-            (counts > 0).reshape(shape),
-            r[order].astype(float),
-            k[order].astype(float),
-            state_labels,
-            action_labels,
-        )
+        """Build a model from parallel arrays with one entry per outcome, in any order.
+
+        States and actions are given as indices.
+        """
+        columns = state, action, next_state, probability, reward, cost
+        return cls(**building.from_transitions(columns, state_labels, action_labels))
 
     @classmethod
     def from_arrays(
-        cls, P: ArrayLike, R: ArrayLike, K: ArrayLike | None = None, mask: ArrayLike | None = None
+        cls,
+        P: Any,
+        R: Any,
+        K: Any = None,
+        mask: ArrayLike | None = None,
+        *,
+        action_first: bool = False,
+        state_labels: Sequence[Any] | None = None,
+        action_labels: Sequence[Any] | None = None,
     ) -> "SMDP":
-        """Build a model from ``P[s, a, s']``, ``R[s, a]``, ``K[s, a]`` and ``mask[s, a]``."""
-        dense = np.asarray(P, dtype=float)
-        if mask is not None:
-            dense = dense * np.asarray(mask, dtype=bool)[:, :, None]
-        s, a, s2 = np.nonzero(dense)
-        cost = 1.0 if K is None else np.asarray(K)[s, a]
-        return cls.from_transitions(s, a, s2, dense[s, a, s2], np.asarray(R)[s, a], cost)
+        """Build a model from ``P[s, a, s']``, ``R[s, a]``, ``K[s, a]`` and ``mask[s, a]``.
+
+        >>> SMDP.from_arrays([[[0.5, 0.5], [0.8, 0.2]], [[0.4, 0.6], [0.7, 0.3]]], [[6, 4], [-3, -5]])
+        SMDP(2 states, 2 actions, 8 outcomes)
+
+        Args:
+            P: Dense, or a SciPy sparse matrix with row ``s * n_actions + a``.
+            R: Rewards: one for each state and action, for each state, or for each entry of ``P``.
+            K: Costs in the same forms, 1 by default.
+            mask: Which actions are available. By default, those whose probabilities are not all zero.
+            action_first: ``P[a][s][s']``, as pymdptoolbox has it: an array or a list of dense or sparse
+                matrices. ``R[s, a]`` keeps its order, as it does there.
+            state_labels: A name for each state.
+            action_labels: A name for each action.
+        """
+        from nudge_gym.models.arrays import from_arrays
+
+        return cls(**from_arrays(P, R, K, mask, action_first, state_labels, action_labels))
+
+    @classmethod
+    def from_toy_text(cls, source: Any, *, start: int | ArrayLike | None = None) -> "SMDP":
+        """Build a model from a Gymnasium toy-text environment, or from its ``P``. Every step costs 1.
+
+        A step that ends the episode leads to ``start``: a state index or a probability for each state, by
+        default the environment's ``initial_state_distrib``.
+        """
+        from nudge_gym.models.arrays import toy_text_columns
+
+        return cls.from_transitions(*toy_text_columns(source, start))
+
+    @classmethod
+    def read(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        columns: Mapping[str, str | None] | None = None,
+        sheet: str | None = None,
+        decimal: str | None = None,
+    ) -> "SMDP":
+        """Open a table (CSV, TSV, XLSX) or a saved ``.npz``. A log gives the model that it estimates.
+
+        Args:
+            path: The file.
+            columns: The heading to use for any of ``state``, ``action``, ``next_state``, ``probability``,
+                ``reward``, ``cost`` and ``count``; ``None`` for "there is no such column".
+            sheet: The worksheet, if several hold a table.
+            decimal: ``"."`` or ``","``, if the file does not show which is its decimal mark.
+        """
+        from nudge_gym.models.files.reading import read_model
+
+        return read_model(path, columns, sheet, decimal)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model to an ``.npz`` file, without pickle."""
+        from nudge_gym.models.files.archive import save
+
+        save(self, path)
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, SMDP):
+        raise TypeError(
+            f"Expected an SMDP, not {type(model).__name__}. Use SMDP.read(path), SMDP.from_arrays(...) "
+            "or env.unwrapped.model."
+        )

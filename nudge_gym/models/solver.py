@@ -1,41 +1,83 @@
 """The best policy of a model."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import spsolve
+from nudge_gym.models.errors import StartDependentGainError, describe_classes, warn
+from nudge_gym.models.exact.optimum import optimise
+from nudge_gym.models.exact.problem import Problem
+from nudge_gym.models.smdp import SMDP, require_model
+from nudge_gym.models.solution import Solution
 
-from nudge_gym.models.errors import StartDependentGainError
-from nudge_gym.models.smdp import SMDP
-
-
-@dataclass
-class Solution:
-    gain: float
-    interval: tuple[float, float]
-    policy: Any
-    bias: Any
+METHODS = ("auto", "nudging", "policy-iteration", "value-iteration", "linear-program")
+SHORT_NAMES = {
+    "pi": "policy-iteration",
+    "rvi": "value-iteration",
+    "relative-value-iteration": "value-iteration",
+    "lp": "linear-program",
+}
 
 
-def solve(model: SMDP, *, method: str = "auto", minimize: bool = False, tolerance: float = 1e-9) -> Solution:
-    """Policy iteration, with a rare restart that makes every policy unichain."""
-    n, m = model.mask.shape
-    P = sp.csr_array((model.probability, model.next_state, model.indptr), shape=(n * m, n))
+def solve(
+    model: SMDP,
+    *,
+    method: str = "auto",
+    minimize: bool = False,
+    tolerance: float = 1e-10,
+    max_iterations: int | None = None,
+) -> Solution:
+    """Find the policy with the best long-run reward per unit cost, for any model where that is one number.
+
+    >>> model = SMDP.from_arrays([[[0.5, 0.5], [0.8, 0.2]], [[0.4, 0.6], [0.7, 0.3]]], [[6, 4], [-3, -5]])
+    >>> best = solve(model)
+    >>> round(best.gain, 9), best.policy.tolist()
+    (2.0, [1, 1])
+
+    Args:
+        model: The model.
+        method: ``"auto"``, ``"nudging"``, ``"policy-iteration"``, ``"value-iteration"`` (relative) or
+            ``"linear-program"``. Policy iteration finishes what the last two leave short of the tolerance.
+        minimize: Treat the reward as an expense, and find the least.
+        tolerance: The width of the interval, as a share of the gain. A wider one comes with a warning.
+        max_iterations: Stop after this many passes over all actions. The interval holds all the same.
+
+    Raises:
+        StartDependentGainError: If the best gain depends on the starting state.
+    """
+    require_model(model)
+    name = str(method).lower().replace("_", "-").replace(" ", "-")
+    name = SHORT_NAMES.get(name, name)
+    if name not in METHODS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+    if not 1e-14 <= tolerance < math.inf:
+        raise ValueError(f"tolerance must be finite and at least 1e-14, not {tolerance!r}.")
+    if max_iterations is not None and not max_iterations >= 1:
+        raise ValueError(f"max_iterations must be at least 1, not {max_iterations!r}.")
     sign = -1.0 if minimize else 1.0
-    reward, states, policy = sign * model.reward, np.arange(n), model.fallback
-    for _ in range(1000):
-        chain = sp.eye_array(n) * (1 + 1e-12) - P[states * m + policy]
-        system = sp.hstack([sp.csc_array(model.cost[states, policy][:, None]), chain.tocsc()[:, 1:]], "csc")
-        bias = np.atleast_1d(spsolve(system, reward[states, policy]))
-        gain, bias[0] = float(bias[0]), 0.0
-        q = np.where(model.mask, reward - gain * model.cost + (P @ bias).reshape(n, m), -np.inf)
-        better = q.max(1) > q[states, policy] + 1e-13 * np.abs(bias).max()
-        if not better.any():
-            break
-        policy = np.where(better, q.argmax(1), policy)
-    width = float(np.abs(q.max(1) - bias).max() / model.cost[model.cost > 0].min())
-    if width > 1e-3 * np.abs(reward).max():
-        raise StartDependentGainError("The best gain depends on the start.")
-    return Solution(sign * gain, (sign * gain - width, sign * gain + width), policy, sign * bias)
+    try:
+        progress = optimise(Problem.of(model, minimize), tolerance, name, max_iterations or math.inf)
+    except StartDependentGainError as error:
+        gains = [sign * gain + 0.0 for gain in error.gains]
+        message = (
+            f"The best gain depends on the start. {describe_classes(error.classes, gains, model.states)} "
+            "Add the transitions that join them, or solve each as a model of its own."
+        )
+        raise StartDependentGainError(message, error.classes, gains) from None
+    best = progress.best
+    low, high = sorted((sign * best.low + 0.0, sign * best.high + 0.0))
+    if not progress.converged:
+        cause = "max_iterations was reached" if progress.done else "the model mixes too slowly to prove more"
+        message = f"The gain is only proved to lie in [{low:.12g}, {high:.12g}]: {cause}."
+        warn(message)
+    bias, tail = best.relative_to_first()
+    return Solution(
+        sign * best.gain + 0.0,
+        (low, high),
+        best.policy,
+        sign * bias + 0.0,
+        progress.converged,
+        ", ".join(progress.methods),
+        progress.iterations,
+        model,
+        minimize,
+        None if tail is None else sign * tail,
+    )

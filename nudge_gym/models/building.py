@@ -1,0 +1,140 @@
+"""From a list of outcomes to the fields of a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from nudge_gym.models.errors import LocatedError, ModelError, listing, warn
+from nudge_gym.models.validation import Names, check_figures, check_size
+
+Vector = NDArray[np.float64]
+Pointers = NDArray[np.int64]
+
+UNREMARKABLE = 1e-6
+"""Sums this close to 1, as in single precision, are rescaled without a word."""
+MOST_ROUNDING = 0.03
+COLUMNS = ("state", "action", "next_state", "probability", "reward", "cost")
+
+
+def from_transitions(
+    columns: Sequence[ArrayLike], state_labels: Sequence[Any] | None, action_labels: Sequence[Any] | None
+) -> dict[str, Any]:
+    """The fields of a model, given an array for each of ``COLUMNS``."""
+    arrays = [
+        numbers(column, name, name in COLUMNS[:3]) for column, name in zip(columns, COLUMNS, strict=True)
+    ]
+    try:
+        state, action, target, chance, reward, cost = (a.reshape(-1) for a in np.broadcast_arrays(*arrays))
+    except ValueError:
+        sizes = ", ".join(f"{name} {array.shape}" for name, array in zip(COLUMNS, arrays, strict=True))
+        raise ModelError(f"The columns differ in length: {sizes}.") from None
+    if not len(state):
+        raise ModelError("There are no transitions.")
+    n = len(state_labels) if state_labels is not None else int(max(state.max(), target.max())) + 1
+    m = len(action_labels) if action_labels is not None else int(action.max()) + 1
+    for name, index, count in (("state", state, n), ("action", action, m), ("next_state", target, n)):
+        if index.min() < 0 or index.max() >= count:
+            wrong = index[(index < 0) | (index >= count)][0]
+            raise ModelError(f"The {name} index {wrong} is not from 0 to {count - 1}.")
+    check_size(n, m, len(state))
+    names = Names.of((n, m), state_labels, action_labels)
+    row = state.astype(np.int64) * m + action
+    for name, values in (("probability", chance), ("reward", reward), ("cost", cost)):
+        # The reward and cost of what cannot happen do not matter.
+        if check_figures(values, name) and (found := check_figures(np.where(chance == 0, 0.0, values), name)):
+            raise LocatedError(f"The {name} of {names.pair(row[found[0]])} {found[1]}.", name, found[0])
+    kept: Any = slice(None) if chance.all() else np.flatnonzero(chance)
+    if (row[1:] < row[:-1]).any():
+        kept = np.argsort(row, kind="stable")
+        kept = kept[chance[kept] > 0]
+    indptr = np.concatenate([[0], np.cumsum(np.bincount(row[kept], minlength=n * m))])
+    outcomes = target[kept].astype(np.int32), chance[kept].copy()
+    fields = assemble(names, indptr, *outcomes, reward[kept], cost[kept])
+    return fields | {"state_labels": state_labels, "action_labels": action_labels}
+
+
+def numbers(values: Any, name: str, whole: bool = False) -> NDArray[Any]:
+    """An array of doubles or, if ``whole``, of integers."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cUS":
+            raise TypeError
+        if whole and array.dtype.kind == "i":
+            return array
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        hint = "indices; give names as labels" if whole else "real numbers, in rows of equal length"
+        raise ModelError(f"{name} must hold {hint}.") from None
+    if whole and not ((np.abs(array) < 2**53) & (array == np.floor(array))).all():
+        raise ModelError(f"{name} must hold whole numbers.")
+    return array.astype(np.int64) if whole else array
+
+
+def assemble(
+    names: Names,
+    indptr: Pointers,
+    next_state: NDArray[np.int32],
+    chance: Vector,
+    reward: Vector,
+    cost: Vector,
+) -> dict[str, Any]:
+    """The fields of a model, which takes over ``next_state`` and ``chance``.
+
+    ``reward`` and ``cost`` have one figure for each outcome or, in two dimensions, for each state and action.
+    """
+    counts = np.diff(indptr)
+    mask = (counts > 0).reshape(len(names.states), -1)
+    rows = np.flatnonzero(counts)
+    starts, counts = indptr[rows], counts[rows]
+    if not len(rows):
+        raise ModelError("All the probabilities are zero.")
+    _normalise(names, rows, starts, counts, chance)
+    fields = {"indptr": indptr, "next_state": next_state, "probability": chance, "mask": mask}
+    for name, values in (("reward", reward), ("cost", cost)):
+        if values.ndim == 2:
+            fields[name] = np.where(mask, values, 0.0)
+            continue
+        fields[name] = np.zeros(mask.shape)
+        changes = values[1:] != values[:-1]
+        changes[starts[1:] - 1] = False
+        if changes.any():
+            fields[f"outcome_{name}"] = values.copy()
+        fields[name].ravel()[rows] = (
+            np.add.reduceat(chance * values, starts) if changes.any() else values[starts]
+        )
+    return fields
+
+
+def _normalise(
+    names: Names, rows: NDArray[np.intp], starts: Pointers, counts: Pointers, chance: Vector
+) -> None:
+    """Rescale each row to sum to 1, if rounding explains why it does not."""
+    sums = np.add.reduceat(chance, starts)
+    miss = np.abs(sums - 1)
+    off = np.flatnonzero(miss > UNREMARKABLE)
+    if len(off):
+        slack = np.add.reduceat(_rounding(chance), starts)[off].clip(1e-4, MOST_ROUNDING)
+        wrong = off[miss[off] > slack + 1e-12]
+        if len(wrong):
+            others = f" (Also wrong: {len(wrong) - 1:,} more.)" if len(wrong) > 1 else ""
+            message = (
+                f"The probabilities of {names.pair(rows[wrong[0]])} sum to {sums[wrong[0]]:.10g}, not 1."
+            )
+            raise LocatedError(message + others, "sum", pairs=[int(rows[wrong[0]])])
+        cases = listing((f"{names.pair(rows[index])} ({sums[index]:.10g})" for index in off), len(off), 3)
+        warn(f"Rounded probabilities were rescaled to sum to 1: {cases}.")
+    if miss.max() > 1e-15:
+        for first in range(0, len(rows), 100_000):  # in pieces, to need no second array of full size
+            part = slice(first, first + 100_000)
+            divisors = np.repeat(sums[part], counts[part])
+            chance[starts[first] : starts[first] + len(divisors)] /= divisors
+
+
+def _rounding(chance: Vector) -> Vector:
+    """Half a unit in the last decimal of each figure, taking all to have been written with two or more."""
+    slack = np.zeros(len(chance))
+    for decimals in range(6, 1, -1):
+        slack[np.abs(chance - chance.round(decimals)) < 1e-12] = 0.5 * 10.0**-decimals
+    return slack

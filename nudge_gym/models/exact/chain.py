@@ -1,0 +1,143 @@
+"""The Markov chain of one policy, packed for fast sweeps."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from nudge_gym.models.exact.kernels import Indices, Pointers, Targets, Vector, compiled, compiled_fused
+from nudge_gym.models.exact.problem import Problem
+from nudge_gym.models.exact.threads import Team
+
+
+class Chain:
+    """A policy's jumps from one state to another, with the reward and cost of each whole stay.
+
+    At every step the process may also restart, with the tiny probability ``restart``. That gives every
+    policy one recurrent class and a finite bias. ``ending`` is the chance that a stay ends so. Each state has
+    room for its longest row, so a change of policy rewrites only the states that changed.
+    """
+
+    def __init__(self, problem: Problem, restart: float) -> None:
+        n = problem.n_states
+        self.problem, self.n_states = problem, n
+        self.indptr = np.zeros(n + 1, np.uint64)
+        _make_room(problem.outcomes[0], problem.n_actions, self.indptr)
+        size = int(self.indptr[-1])
+        self.target, self.chance = np.empty(size, np.uint32), np.empty(size)
+        self.reward, self.cost, self.ending = np.empty(n), np.empty(n), np.empty(n)
+        self.team = Team(n, size)
+        self.reset(problem.reward, restart)
+
+    def reset(self, row_reward: Vector, restart: float) -> None:
+        """Take other rewards and another chance of restarting."""
+        self.row_reward, self.restart = row_reward, restart
+        self._loaded = np.full(self.n_states, -1, np.intp)
+
+    def load(self, policy: Indices) -> None:
+        problem = self.problem
+        source = *problem.outcomes, self.row_reward, problem.cost, problem.n_actions, self.restart
+        packed = self.indptr, self.target, self.chance, self.reward, self.cost, self.ending
+        self.team.run(_load, *source, policy, self._loaded, *packed)
+
+    def sweep(self, reward: Vector, gain: float, bias: Vector, out: Vector) -> tuple[float, float]:
+        """Set ``out`` to r − ρk + Ph. Returns the sum of the changes and the largest."""
+        arrays = self.indptr, self.target, self.chance, reward, self.cost
+        parts = self.team.run(_sweep, *arrays, gain, bias, out)
+        if len(parts) == 1:
+            return parts[0]
+        return sum(part[0] for part in parts), max(part[1] for part in parts)
+
+    def jumps(self) -> sp.csr_array:
+        """A copy of the jump probabilities as a SciPy matrix."""
+        arrays = self.chance.copy(), self.target.astype(np.int32), self.indptr.astype(np.int32)
+        matrix = sp.csr_array(arrays, shape=(self.n_states, self.n_states))
+        matrix.eliminate_zeros()
+        matrix.sum_duplicates()
+        return matrix
+
+    def jumps_from(self, states: Indices | int) -> Vector:
+        """Where one jump from each of these states leads, summed."""
+        arrivals = np.zeros(self.n_states)
+        for state in np.atleast_1d(states):
+            row = slice(self.indptr[state], self.indptr[state + 1])
+            np.add.at(arrivals, self.target[row], self.chance[row])
+        return arrivals
+
+
+@compiled
+def _make_room(indptr: Pointers, n_actions: int, room: Pointers) -> None:
+    for state in range(len(room) - 1):
+        longest = np.uint64(0)
+        for row in range(state * n_actions, (state + 1) * n_actions):
+            length = indptr[row + 1] - indptr[row]
+            longest = length if length > longest else longest
+        room[state + 1] = room[state] + longest
+
+
+@compiled
+def _load(
+    indptr: Pointers,
+    next_state: Targets,
+    probability: Vector,
+    row_reward: Vector,
+    row_cost: Vector,
+    n_actions: int,
+    restart: float,
+    policy: Indices,
+    loaded: Indices,
+    room: Pointers,
+    target: Targets,
+    chance: Vector,
+    reward: Vector,
+    cost: Vector,
+    ending: Vector,
+    first: int,
+    last: int,
+) -> None:
+    one = np.uint64(1)
+    for state in range(np.uint64(first), np.uint64(last)):
+        if policy[state] == loaded[state]:
+            continue
+        loaded[state] = policy[state]
+        row = state * np.uint64(n_actions) + np.uint64(policy[state])
+        leave = restart
+        for entry in range(indptr[row], indptr[row + one]):
+            leave += probability[entry] * (next_state[entry] != state)
+        stay = 1 / leave
+        slot = room[state]
+        for entry in range(indptr[row], indptr[row + one]):
+            target[slot] = next_state[entry]
+            chance[slot] = probability[entry] * (next_state[entry] != state) * stay
+            slot += one
+        while slot < room[state + one]:
+            target[slot], chance[slot] = state, 0.0
+            slot += one
+        reward[state], cost[state], ending[state] = (
+            row_reward[row] * stay,
+            row_cost[row] * stay,
+            restart * stay,
+        )
+
+
+@compiled_fused
+def _sweep(
+    indptr: Pointers,
+    target: Targets,
+    chance: Vector,
+    reward: Vector,
+    cost: Vector,
+    gain: float,
+    bias: Vector,
+    out: Vector,
+    first: int,
+    last: int,
+) -> tuple[float, float]:
+    total = largest = 0.0
+    for state in range(np.uint64(first), np.uint64(last)):
+        value = reward[state] - gain * cost[state]
+        for entry in range(indptr[state], indptr[state + np.uint64(1)]):
+            value += chance[entry] * bias[target[entry]]
+        out[state] = value
+        change = value - bias[state]
+        total += change
+        largest = abs(change) if abs(change) > largest else largest
+    return total, largest

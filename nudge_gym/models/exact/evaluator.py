@@ -1,0 +1,179 @@
+"""The gain and bias of one policy after another, by the linear solver that suits the problem."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nudge_gym.models.exact.chain import Chain
+from nudge_gym.models.exact.elimination import Elimination
+from nudge_gym.models.exact.kernels import EPSILON, Indices, Vector
+from nudge_gym.models.exact.plans import Factors, SparseLU, direct_solvers, unlimited
+
+if TYPE_CHECKING:
+    from nudge_gym.models.exact.krylov import Krylov
+
+RESTARTS = (1e-17, 1e-21, 1e-25, 1e-29)
+"""The chance of restarting at each level. Bias grows as its inverse, which limits how small it can be."""
+SUBTRACTING_RESTART = 1e-13
+KRYLOV_RESTARTS = (1e-9, 1e-12, 1e-15, 1e-18)
+MOST_TANGLED_LU = 6000
+MOST_DENSE = 2000
+RARE = 100
+"""The root moves to a state that holds this many times its share of steps."""
+
+
+@dataclass
+class Value:
+    """A policy's relative values at some gain, zero at the root, and how far rounding may have moved each."""
+
+    gain: float
+    bias: Vector
+    noise: Vector
+    settled: bool = True
+    cycle_cost: float = np.nan
+    cycle_value: float = 0.0
+
+
+class Evaluator:
+    """Evaluates policies of the problem that restarts, very rarely, at a root state."""
+
+    def __init__(self, chain: Chain, guess: tuple[float, Vector] | None = None) -> None:
+        self.chain, self.problem = chain, chain.problem
+        self.root, self.level = 0, 0
+        self._plans = direct_solvers(chain)
+        self.factors: Factors | None = next(self._plans)
+        self._guess = guess
+
+    def reset(self, row_reward: Vector) -> None:
+        """Go on with other rewards, whose gain and bias are near zero."""
+        self.chain.reset(row_reward, self._restart())
+        self._guess = None
+
+    def become_dense(self) -> bool:
+        """Change to elimination without limits, if that is affordable and not already in use."""
+        if isinstance(self.factors, Elimination) or self.problem.n_states > MOST_DENSE:
+            return False
+        self.factors, self.level = unlimited(self.problem.n_states), 0
+        return True
+
+    def value(self, policy: Indices, enough: float, rough: bool = False) -> Value:
+        """The policy's gain and bias. An iterative solver stops at ``enough`` per unit cost, or sooner."""
+        chain = self.chain
+        factors = self._factor_at_busy_root(policy)
+        if factors is None:
+            return self._iterate(policy, enough, rough) or self.value(policy, enough)
+        reward, cost, cycle_reward, cycle_cost = self._cycle(factors)
+        return self._combine(cycle_reward / cycle_cost, reward, cost, cycle_reward, cycle_cost)
+
+    def value_at(self, policy: Indices, gain: float, enough: float) -> Value:
+        """The episodic values of the policy under rewards r − gain·k, where reaching the root ends an episode."""
+        factors = self._factor(policy)
+        if factors is not None:
+            return self._combine(gain, *self._cycle(factors))
+        own = self._iterate(policy, enough, False)
+        if own is None:
+            return self.value_at(policy, gain, enough)
+        # A reward of 1 for each stay at the root has the gain 1/c, and the bias −(cost to the root)/c.
+        at_root = (np.arange(self.chain.n_states) == self.root).astype(float)
+        rate, bias, _, _ = self._krylov().solve(at_root, 0.0, np.zeros(len(at_root)), 1e-12, 0.0)
+        cycle_cost = 1 / max(rate, 1e-12 / self.chain.cost.sum())
+        excess = (own.gain - gain) * cycle_cost
+        return Value(
+            gain, own.bias - excess * bias, own.noise + 1e-11 * abs(excess), True, cycle_cost, excess
+        )
+
+    def stationary(self, policy: Indices) -> Vector:
+        """The share of steps in each state, for a policy under which all states reach each other."""
+        chain = self.chain
+        factors = self._factor_at_busy_root(policy, no_restart=True)
+        if factors is not None:
+            stays = factors.visits(chain.jumps_from(self.root))
+            stays[self.root] = 1.0
+        else:
+            stays, met = self._krylov().stationary()
+            if not met and self._give_up_iterating():
+                return self.stationary(policy)
+        steps = stays / stays.max() * (chain.ending / chain.restart)
+        return steps / steps.sum()
+
+    def choose_root(self, policy: Indices) -> None:
+        """Make the root a state that the policy visits often."""
+        if self._factor_at_busy_root(policy) is None:
+            self.root = int((self._krylov().stationary()[0] * self.chain.ending).argmax())
+
+    def _restart(self, least: bool = False) -> float:
+        if self.factors is None:
+            return KRYLOV_RESTARTS[-1 if least else self.level]
+        if isinstance(self.factors, SparseLU):
+            return SUBTRACTING_RESTART / (100 if least else 1)
+        return 1e-250 if least else RESTARTS[self.level]
+
+    def _factor(self, policy: Indices, no_restart: bool = False) -> Factors | None:
+        chain = self.chain
+        while True:
+            if chain.restart != self._restart(no_restart):
+                chain.reset(chain.row_reward, self._restart(no_restart))
+            chain.load(policy)
+            if self.factors is None or self.factors.factor(chain, self.root):
+                return self.factors
+            self.factors = None  # frees its memory before the next plan takes any
+            self.factors = next(self._plans, None)
+
+    def _factor_at_busy_root(self, policy: Indices, no_restart: bool = False) -> Factors | None:
+        """Cycles through a rare root are so long that reward less gain times cost would be all rounding."""
+        chain = self.chain
+        factors = self._factor(policy, no_restart)
+        for _ in range(3):
+            if factors is None:
+                break
+            steps = factors.visits(chain.jumps_from(self.root))
+            steps *= chain.ending
+            busiest = int(steps.argmax())
+            if not steps[busiest] > RARE * chain.ending[self.root]:
+                break
+            self.root = busiest
+            factors = self._factor(policy, no_restart)
+        return factors
+
+    def _cycle(self, factors: Factors) -> tuple[Vector, Vector, float, float]:
+        """Reward and cost until the root: from each state, and for a whole cycle."""
+        chain, root = self.chain, self.root
+        reward, cost = factors.totals(chain.reward), factors.totals(chain.cost)
+        row = slice(chain.indptr[root], chain.indptr[root + 1])
+        chance, target = chain.chance[row], chain.target[row]
+        cycle_reward = chain.reward[root] + chance @ reward[target]
+        return reward, cost, float(cycle_reward), float(chain.cost[root] + chance @ cost[target])
+
+    def _combine(
+        self, gain: float, reward: Vector, cost: Vector, cycle_reward: float, cycle_cost: float
+    ) -> Value:
+        cost *= gain
+        bias = reward - cost
+        noise = np.abs(reward, out=reward)
+        noise += np.abs(cost, out=cost)
+        noise *= 8 * EPSILON
+        return Value(gain, bias, noise, True, cycle_cost, cycle_reward - gain * cycle_cost)
+
+    def _krylov(self) -> "Krylov":
+        from nudge_gym.models.exact.krylov import Krylov
+
+        return Krylov(self.chain, self.root)
+
+    def _iterate(self, policy: Indices, enough: float, rough: bool) -> Value | None:
+        """``None`` if iteration failed and a direct solver has taken its place."""
+        chain = self.chain
+        gain, bias = self._guess or (0.0, np.zeros(chain.n_states))
+        enough *= float(self.problem.cost_floor[self.problem.rows(policy)].min())
+        shrink = 1e-3 if rough else 1e-9
+        gain, bias, left, met = self._krylov().solve(chain.reward, gain, bias, shrink, enough)
+        if not met and self._give_up_iterating():
+            return None
+        self._guess = gain, bias
+        return Value(gain, bias, left + 8 * EPSILON * np.abs(bias), settled=not rough or left <= enough)
+
+    def _give_up_iterating(self) -> bool:
+        if self.problem.n_states > MOST_TANGLED_LU:
+            return False
+        self.factors = SparseLU()
+        return True

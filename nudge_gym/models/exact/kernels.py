@@ -1,0 +1,207 @@
+"""Compiled sweeps over a problem.
+
+An action's advantage is r − ρk + Σ p (h' − h). Taking differences keeps it exact for states that are seldom
+left, and means that any rounding in the sum of the probabilities falls on staying put.
+"""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Vector = NDArray[np.float64]
+Pointers = NDArray[np.uint64]
+Targets = NDArray[np.uint32]
+Indices = NDArray[np.intp]
+
+EPSILON = 2.0**-52
+compiled = njit(cache=True, nogil=True, error_model="numpy")
+compiled_fused = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+
+@compiled_fused
+def bellman(
+    indptr: Pointers,
+    next_state: Targets,
+    probability: Vector,
+    reward: Vector,
+    cost: Vector,
+    cost_floor: Vector,
+    n_actions: int,
+    gain: float,
+    bias: Vector,
+    margin: float,
+    policy: Indices,
+    residual: Vector,
+    first: int,
+    last: int,
+) -> tuple[float, float, int]:
+    """Make the policy greedy, and bound its gain from below and every policy's from above.
+
+    An action is kept unless another beats it by ``margin`` per unit cost. Returns the two bounds, less
+    ``gain`` and with rounding allowed for, and the number of actions changed.
+    """
+    low = high = 0.0
+    changes = 0
+    for state in range(np.uint64(first), np.uint64(last)):
+        here = bias[state]
+        base = state * np.uint64(n_actions)
+        held = base + np.uint64(policy[state])
+        best, best_score, best_advantage, best_error = held, -np.inf, 0.0, 0.0
+        for row in range(base, base + np.uint64(n_actions)):
+            begin, end = indptr[row], indptr[row + np.uint64(1)]
+            if begin == end:
+                continue
+            charge = gain * cost[row]
+            advantage = reward[row] - charge
+            size = abs(reward[row]) + abs(charge)
+            for entry in range(begin, end):
+                step = bias[next_state[entry]] - here
+                advantage += probability[entry] * step
+                size += probability[entry] * abs(step)
+            error = size * (np.int64(end - begin) + 6) * (EPSILON / 2)
+            if advantage + error > high * cost_floor[row]:
+                high = (advantage + error) / cost_floor[row]
+            score = advantage + (margin * cost_floor[row] + error) * (row == held)
+            wins = score > best_score
+            best = row if wins else best
+            best_advantage = advantage if wins else best_advantage
+            best_error = error if wins else best_error
+            best_score = score if wins else best_score
+        if not best_score > -np.inf:  # overflow: nothing is proved
+            low, high = -np.inf, np.inf
+        if best_advantage - best_error < low * cost_floor[best]:
+            low = (best_advantage - best_error) / cost_floor[best]
+        changes += best != held
+        policy[state] = best - base
+        residual[state] = best_advantage
+    return low, high, changes
+
+
+@compiled_fused
+def look_ahead(
+    indptr: Pointers,
+    next_state: Targets,
+    probability: Vector,
+    reward: Vector,
+    cost: Vector,
+    cost_floor: Vector,
+    n_actions: int,
+    gain: float,
+    bias: Vector,
+    noise: Vector,
+    margin: float,
+    restart: float,
+    root: int,
+    policy: Indices,
+    backwards: bool,
+) -> int:
+    """Improve the policy in one Gauss-Seidel sweep, so that good news travels far. Returns the changes.
+
+    ``noise`` is the error of each bias: no action is changed, and no bias raised, for less.
+    """
+    n_states = len(bias)
+    changes = 0
+    for position in range(n_states):
+        state = n_states - 1 - position if backwards else position
+        here, doubt = bias[state], noise[state]
+        held = policy[state]
+        best, best_sure, best_rise, held_most = held, -np.inf, 0.0, 0.0
+        for action in range(n_actions):
+            row = np.uint64(state * n_actions + action)
+            begin, end = indptr[row], indptr[row + np.uint64(1)]
+            if begin == end:
+                continue
+            advantage = reward[row] - gain * cost[row] - restart * here
+            error = 4 * EPSILON * (abs(reward[row]) + abs(gain * cost[row])) + restart * doubt
+            leave = restart
+            for entry in range(begin, end):
+                target = next_state[entry]
+                chance = probability[entry] * (target != state)
+                advantage += chance * (bias[target] - here)
+                error += chance * (noise[target] + doubt)
+                leave += chance
+            sure = advantage - error - margin * cost_floor[row]
+            if action == held:
+                held_most = advantage
+            if sure > best_sure:
+                best, best_sure, best_rise = action, sure, advantage / leave
+        if best_sure > held_most and best_sure > 0:
+            policy[state] = best
+            changes += 1
+        if best_sure > 0 and state != root:
+            bias[state] = here + best_rise
+            noise[state] = doubt + 4 * EPSILON * best_rise
+    return changes
+
+
+@njit(cache=True, inline="always")
+def _add(first: float, second: float) -> tuple[float, float]:
+    """A sum and its rounding error (Knuth)."""
+    total = first + second
+    part = total - first
+    return total, (first - (total - part)) + (second - part)
+
+
+@njit(cache=True, inline="always")
+def _multiply(first: float, second: float) -> tuple[float, float]:
+    """A product and its rounding error (Dekker)."""
+    a, b = first * 134217729.0, second * 134217729.0
+    a, b = a - (a - first), b - (b - second)
+    product = first * second
+    return product, ((a * b - product) + a * (second - b) + (first - a) * b) + (first - a) * (second - b)
+
+
+@compiled
+def advantages(
+    indptr: Pointers,
+    next_state: Targets,
+    probability: Vector,
+    reward: Vector,
+    cost: Vector,
+    cost_floor: Vector,
+    n_actions: int,
+    gain: float,
+    bias: Vector,
+    bias_tail: Vector,
+    out: Vector,
+    first: int,
+    last: int,
+) -> float:
+    """Every action's advantage under ``bias + bias_tail``, in twice the working precision.
+
+    Returns a bound on the error per unit cost, apart from the last rounding of each result.
+    """
+    worst = 0.0
+    for state in range(first, last):
+        for row in range(state * n_actions, (state + 1) * n_actions):
+            charge, charge_tail = _multiply(-gain, cost[row])
+            total, tail = _add(reward[row], charge)
+            tail += charge_tail
+            size = abs(reward[row]) + abs(charge)
+            for entry in range(indptr[row], indptr[row + 1]):
+                target = next_state[entry]
+                step, step_tail = _add(bias[target], -bias[state])
+                term, term_tail = _multiply(probability[entry], step)
+                total, lost = _add(total, term)
+                step_tail += bias_tail[target] - bias_tail[state]
+                tail += lost + term_tail + probability[entry] * step_tail
+                size += probability[entry] * (abs(bias[target]) + abs(bias[state]))
+            out[row] = total + tail
+            count = np.int64(indptr[row + 1] - indptr[row])
+            error = size * (count + 3.0) * (count + 3.0) * (EPSILON * EPSILON / 2)
+            if count and error > worst * cost_floor[row]:
+                worst = error / cost_floor[row]
+    return worst
+
+
+@compiled
+def likeliest_moves(
+    indptr: Pointers, next_state: Targets, probability: Vector, n_actions: int, out: NDArray[np.int32]
+) -> None:
+    """Each row's likeliest next state other than its own; its own if there is none."""
+    for row in range(len(out)):
+        state = row // n_actions
+        out[row], most = state, 0.0
+        for entry in range(indptr[row], indptr[row + 1]):
+            if probability[entry] > most and next_state[entry] != state:
+                out[row], most = next_state[entry], probability[entry]

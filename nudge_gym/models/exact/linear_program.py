@@ -1,0 +1,37 @@
+"""The linear program over how often each action is taken, solved by HiGHS."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+from nudge_gym.models.exact.progress import Progress
+from nudge_gym.models.graph import Indices
+
+MOST_STATES = 100_000
+
+
+def linear_program(progress: Progress) -> Indices:
+    """A policy that is best where the program visits. Should HiGHS fail, any policy."""
+    problem, n = progress.problem, progress.problem.n_states
+    if n > MOST_STATES:
+        raise ValueError(f"The linear program takes at most {MOST_STATES:,} states, not {n:,}. Use 'auto'.")
+    rows = np.flatnonzero(problem.available)
+    leaving = sp.csr_array(
+        (np.ones(len(rows)), (np.arange(len(rows)), rows // problem.n_actions)), (len(rows), n)
+    )
+    cost, reward = problem.cost[rows], problem.reward[rows]
+    constraints = sp.vstack([(leaving - problem.matrix()[rows]).T, sp.csr_array(cost[None] / cost.mean())])
+    totals = np.append(np.zeros(n), n)
+    result = linprog(-reward / (np.abs(reward).max() or 1.0), A_eq=constraints, b_eq=totals, method="highs")
+    if result.status != 0:
+        return progress.best.policy.copy()
+    progress.using("linear-program")
+    bias = -result.eqlin.marginals[:n] * np.abs(reward).max()
+    frequency = np.full(len(problem.reward), -1.0)
+    frequency[rows] = result.x
+    policy = frequency.reshape(n, -1).argmax(axis=1)
+    gain, greedy = float(reward @ result.x / (cost @ result.x)), policy.copy()
+    below, above, _ = progress.check(problem.reward, gain, bias, greedy, progress.aim(gain) / 10)
+    progress.iterations += 1
+    progress.offer(gain, below, above, greedy, bias)
+    return policy

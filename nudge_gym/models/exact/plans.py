@@ -1,0 +1,109 @@
+"""Which direct solvers suit a problem's pattern of transitions, cheapest first."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from nudge_gym.models.exact.chain import Chain
+from nudge_gym.models.exact.elimination import Elimination
+from nudge_gym.models.exact.problem import Problem, Vector
+from nudge_gym.models.graph import Flags, Indices, entries_of, state_graph, strong_components
+
+ALWAYS_DENSE = 150
+"""Up to this many states, even a full matrix is eliminated at once."""
+
+
+class Factors(Protocol):
+    """A direct solver for a chain that ends on reaching ``root``. See ``Elimination``."""
+
+    def factor(self, chain: Chain, root: int) -> bool: ...
+    def totals(self, per_stay: Vector) -> Vector: ...
+    def visits(self, start: Vector) -> Vector: ...
+
+
+def unlimited(n_states: int) -> Elimination:
+    return Elimination(np.arange(n_states), np.inf, n_states**2 // 2)
+
+
+def direct_solvers(chain: Chain) -> Iterator[Factors]:
+    """The solvers to try, each until some policy exceeds its limits. None suit a tangled problem."""
+    problem, n, entries = chain.problem, chain.n_states, len(chain.target)
+    if n <= ALWAYS_DENSE:
+        yield unlimited(n)
+    limits = 1e6 + 300 * n + 10 * entries, entries + 4 * n + min(100 * n, 400_000)
+    hubs = _hubs(problem)
+    yield Elimination(np.argsort(hubs, kind="stable"), *limits)
+    width, flat = _spread(problem, hubs)
+    if width <= 40:
+        plain = np.flatnonzero(~hubs)
+        order = plain[reverse_cuthill_mckee(state_graph(problem)[plain][:, plain])]
+        yield Elimination(np.concatenate([order, np.flatnonzero(hubs)]), *limits)
+    nearly_deterministic = np.count_nonzero(chain.chance) < 1.2 * n
+    if nearly_deterministic:
+        yield Downstream(np.arange(n), *limits)
+    if flat or nearly_deterministic:
+        yield SparseLU()
+
+
+class Downstream(Elimination):
+    """Takes each state before those it leads to, so that only the policy's cycles fill in."""
+
+    def factor(self, chain: Chain, root: int) -> bool:
+        self.arrange(np.argsort(-strong_components(chain.jumps())[1], kind="stable"))
+        return super().factor(chain, root)
+
+
+class SparseLU:
+    """SuperLU with a minimum-degree order, for grids. It subtracts, so restarts cannot be very rare."""
+
+    def factor(self, chain: Chain, root: int) -> bool:
+        from scipy.sparse.linalg import splu
+
+        jumps = chain.jumps()
+        jumps.data[jumps.indptr[root] : jumps.indptr[root + 1]] = 0.0
+        jumps.data[jumps.indices == root] = 0.0
+        system = (sp.eye_array(chain.n_states, format="csr") - jumps).tocsc()
+        self._root, self._factors = root, None
+        options = {"SymmetricMode": True}
+        self._factors = splu(system, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, panel_size=4, options=options)
+        return True
+
+    def totals(self, per_stay: Vector) -> Vector:
+        return self._solve(per_stay, "N")
+
+    def visits(self, start: Vector) -> Vector:
+        return self._solve(start, "T")
+
+    def _solve(self, right: Vector, transpose: str) -> Vector:
+        assert self._factors is not None
+        out = self._factors.solve(right, transpose)
+        out[self._root] = 0.0
+        return out
+
+
+def _hubs(problem: Problem) -> Flags:
+    """States with far more links than most, such as "as good as new". Eliminated last, they fill little."""
+    n = problem.n_states
+    arrivals = np.bincount(problem.next_state[:: 7 if n > 10_000 else 1], minlength=n)
+    departures = np.diff(problem.indptr[:: problem.n_actions])
+    return (arrivals > 10 + 8 * arrivals.mean()) | (departures > 10 + 8 * departures.mean())
+
+
+def _spread(problem: Problem, hubs: Flags) -> tuple[int, bool]:
+    """The widest front of a few short searches, and whether all grew no faster than on a flat grid."""
+    n, pointers = problem.n_states, problem.indptr[:: problem.n_actions]
+    width = 0
+    for seed in (n // 7, n // 2, n - 1 - n // 5):
+        seen, reached = hubs.copy(), 1
+        front: Indices = np.array([seed])
+        for _ in range(30):
+            seen[front] = True
+            found = problem.next_state[entries_of(pointers, front)[1]]
+            front = np.unique(found[~seen[found]]).astype(np.intp)
+            width, reached = max(width, len(front)), reached + len(front)
+            if len(front) ** 2 > 100 * reached:
+                return width, False
+    return width, True

@@ -1,0 +1,139 @@
+"""Howard's policy iteration, and nudging, on the problem that very rarely restarts."""
+
+import zlib
+from collections.abc import Callable
+from functools import cached_property, partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from nudge_gym.models.exact import kernels
+from nudge_gym.models.exact.evaluator import Evaluator, Value
+from nudge_gym.models.exact.kernels import Indices
+from nudge_gym.models.exact.progress import Progress
+from nudge_gym.models.graph import next_hops
+from nudge_gym.search import GainSearch
+
+FIRST_STEER = 4
+MOST_STEPS = 2000
+MOST_NUDGES = 60
+ABANDONED = 1e4
+"""A root is given up when its cycles have grown this many times as long."""
+
+
+class Improver:
+    """Improves ``policy`` in place until no action is better by more than rounding could explain.
+
+    ``base`` is the gain that has already been taken out of the evaluator's rewards.
+    """
+
+    def __init__(self, progress: Progress, evaluator: Evaluator, policy: Indices) -> None:
+        self.progress, self.evaluator, self.policy = progress, evaluator, policy
+        self.base = 0.0
+        self._gain = progress.best.gain
+
+    def by_policy_iteration(self) -> Value:
+        self.progress.using("policy-iteration")
+        return self._improve(lambda rough: self.evaluator.value(self.policy, self._margin(), rough))
+
+    def by_nudging(self) -> Value:
+        """Search for the ρ at which the best cycle through the root is worth nothing.
+
+        No state need recur under every policy. When the best policy at some ρ all but abandons the root, the
+        search begins again, from that policy's gain and a state that it does visit.
+        """
+        self.progress.using("nudging")
+        gain = -np.inf
+        for _ in range(MOST_STEPS):
+            self.evaluator.choose_root(self.policy)
+            value = self.evaluator.value(self.policy, self._margin())
+            if not value.gain > gain + self._margin() or self.progress.done:
+                break
+            gain = value.gain
+            self._search(gain)
+        return value
+
+    def _search(self, floor: float) -> None:
+        """One gain search at the present root. Leaves the best policy that it met."""
+        evaluator, policy, problem = self.evaluator, self.policy, self.progress.problem
+        least_cost = float(problem.cost_floor[problem.available].min())
+        search = GainSearch(rho=floor, min_cycle_cost=least_cost, max_solves=MOST_NUDGES)
+        longest = ABANDONED * evaluator.value_at(policy, floor, self._margin()).cycle_cost
+        best_policy = policy.copy()
+        while not search.done and not self.progress.done:
+            rho = search.ask()
+            found = self._improve(partial(self._value_at, rho))
+            gain = rho + found.cycle_value / found.cycle_cost
+            if gain >= floor - self._margin() / 10:
+                floor, best_policy = max(gain, floor), policy.copy()
+            if found.cycle_cost > longest or abs(gain - rho) <= self._margin():
+                break
+            search.tell(found.cycle_value, cycle_cost=found.cycle_cost, policy=zlib.crc32(policy.data))
+        policy[:] = best_policy
+
+    def _value_at(self, rho: float, _rough: bool) -> Value:
+        return self.evaluator.value_at(self.policy, rho, self._margin())
+
+    def _margin(self) -> float:
+        return self.progress.aim(self._gain) / 10
+
+    def _improve(self, evaluate: Callable[[bool], Value]) -> Value:
+        progress, policy, problem = self.progress, self.policy, self.progress.problem
+        seen: set[int] = set()
+        rough, steer_at = problem.n_actions > 1, FIRST_STEER
+        for step in range(MOST_STEPS):
+            value = evaluate(rough)
+            self._gain = self.base + value.gain
+            progress.iterations += 1
+            key = zlib.crc32(policy.data)
+            if problem.n_actions == 1 or progress.iterations >= progress.budget:
+                break
+            if key in seen and value.settled:  # rounding has led in a circle
+                break
+            if value.settled:
+                seen.add(key)
+            ahead, changes = Value(value.gain, value.bias.copy(), value.noise), 0
+            if step == steer_at and self.evaluator.factors is not None:
+                steer_at *= 2
+                changes += self._steer(ahead)
+            changes += self._look_ahead(ahead, backwards=step % 2 == 0)
+            if changes:
+                self._look_ahead(ahead, backwards=step % 2 == 1)
+            elif value.settled:
+                break
+            rough = changes > 0
+        return value
+
+    def _look_ahead(self, value: Value, backwards: bool) -> int:
+        problem, chain = self.progress.problem, self.evaluator.chain
+        table = *problem.outcomes, chain.row_reward, problem.cost, problem.cost_floor, problem.n_actions
+        values = value.gain, value.bias, value.noise, self._margin()
+        return kernels.look_ahead(*table, *values, chain.restart, self.evaluator.root, self.policy, backwards)
+
+    def _steer(self, value: Value) -> int:
+        """Try heading straight for the best state, and for the root, and adopt that wherever it is better.
+
+        Far from a reward, one-step improvement sees nothing, and would need a pass for every few states.
+        """
+        evaluator, changes = self.evaluator, 0
+        moves, graph = self._likeliest
+        for target in {int(value.bias.argmax()), evaluator.root}:
+            leads = moves == next_hops(graph, np.array([target]))[:, None]
+            leads[target] = False
+            route = np.where(leads.any(axis=1), leads.argmax(axis=1), self.policy)
+            other = evaluator.value_at(route, value.gain, self._margin())
+            better = other.bias - other.noise > value.bias + value.noise
+            changes += int(np.count_nonzero(better & (route != self.policy)))
+            np.copyto(self.policy, route, where=better)
+            np.copyto(value.bias, other.bias, where=better)
+            np.copyto(value.noise, other.noise, where=better)
+        return changes
+
+    @cached_property
+    def _likeliest(self) -> tuple[np.ndarray, sp.csr_array]:
+        problem = self.progress.problem
+        n, m = problem.n_states, problem.n_actions
+        moves = np.empty(n * m, np.int32)
+        kernels.likeliest_moves(*problem.outcomes, m, moves)
+        pointers = np.arange(0, n * m + 1, m, dtype=np.int32)
+        return moves.reshape(n, m), sp.csr_array((np.ones(n * m, bool), moves, pointers), shape=(n, n))

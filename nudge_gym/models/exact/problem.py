@@ -1,0 +1,111 @@
+"""A model as the solvers see it: flat arrays, to be maximised."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from nudge_gym.models.errors import ModelError
+from nudge_gym.models.graph import Flags, Indices, entries_of
+from nudge_gym.models.smdp import SMDP
+
+Vector = NDArray[np.float64]
+
+
+@dataclass(eq=False)
+class Problem:
+    """The arrays of ``SMDP``, with ``reward``, ``cost`` and ``available`` indexed by row."""
+
+    indptr: NDArray[np.int64]
+    next_state: NDArray[np.int32]
+    probability: Vector
+    reward: Vector
+    cost: Vector
+    available: Flags
+    n_states: int
+    n_actions: int
+
+    @classmethod
+    def of(cls, model: SMDP, minimize: bool = False) -> "Problem":
+        reward = -model.reward.ravel() if minimize else model.reward.ravel()
+        outcomes = model.indptr, model.next_state, model.probability
+        return cls(*outcomes, reward, model.cost.ravel(), model.mask.ravel(), *model.mask.shape)
+
+    @cached_property
+    def outcomes(self) -> tuple[NDArray[np.uint64], NDArray[np.uint32], Vector]:
+        """The transitions for compiled code, where unsigned indices skip the test for negative ones."""
+        return self.indptr.view(np.uint64), self.next_state.view(np.uint32), self.probability
+
+    def matrix(self) -> sp.csr_array:
+        """The transitions, with a row for each state and action."""
+        shape = (len(self.reward), self.n_states)
+        return sp.csr_array((self.probability, self.next_state, self.indptr), shape=shape, copy=True)
+
+    def rows(self, policy: Indices) -> Indices:
+        return np.arange(0, len(self.reward), self.n_actions) + policy
+
+    def first_policy(self) -> Indices:
+        return self.available.reshape(self.n_states, -1).argmax(axis=1)
+
+    def under(self, policy: Indices) -> "Problem":
+        """The problem in which the policy's action is the only one."""
+        return self._select(self.rows(policy), 1)
+
+    def within(self, states: Indices, kept: Flags | None = None) -> "Problem":
+        """The problem on ``states`` (in rising order), which the ``kept`` rows must not leave."""
+        rows = (states[:, None] * self.n_actions + np.arange(self.n_actions)).ravel()
+        part = self._select(rows, self.n_actions, None if kept is None else kept[rows])
+        part.next_state = np.searchsorted(states, part.next_state).astype(np.int32)
+        return part
+
+    def _select(self, rows: Indices, n_actions: int, kept: Flags | None = None) -> "Problem":
+        indptr, entries = entries_of(self.indptr, rows if kept is None else rows[kept])
+        if kept is not None:
+            indptr = indptr[np.concatenate([[0], np.cumsum(kept)])]
+        outcomes = indptr, self.next_state[entries], self.probability[entries]
+        available = self.available[rows] if kept is None else kept
+        figures = self.reward[rows], self.cost[rows]
+        return Problem(*outcomes, *figures, available, len(rows) // n_actions, n_actions)
+
+    @cached_property
+    def cost_floor(self) -> Vector:
+        """Positive costs whose long-run total is at most the true one under every policy.
+
+        Residuals are divided by these. Where some actions are free, each paid action gives up half of the
+        least cost, and that is spread over the longest run of free actions that can be expected after it.
+        """
+        if self.cost.all():
+            return self.cost
+        free = self.available & (self.cost == 0)
+        if not free.any():
+            return self.cost
+        spare = self.cost[self.cost > 0].min() / 2
+        return np.where(free, spare / self._free_run(np.flatnonzero(free)), self.cost - spare)
+
+    def _free_run(self, rows: Indices) -> float:
+        """A bound on the expected number of free actions in a row.
+
+        If ``steps`` falls by at least a half in expectation with every free action, twice its top is one.
+        """
+        n, owner = self.n_states, rows // self.n_actions
+        moves = self.matrix()[rows]
+        steps = np.zeros(n)
+        for sweep in range(1000):
+            ahead = 1 + moves @ steps
+            longest = np.zeros(n)
+            np.maximum.at(longest, owner, ahead)
+            if (longest - steps).max() < 0.49:
+                return 2 * float(steps.max())
+            steps = longest
+            if sweep >= 100:  # long runs: go on by policy iteration
+                from scipy.sparse.linalg import spsolve
+
+                best = np.flatnonzero(ahead == longest[owner])
+                states, first = np.unique(owner[best], return_index=True)
+                system = sp.eye_array(len(states)) - moves[best[first]][:, states]
+                steps[states] = spsolve(system.tocsc(), np.ones(len(states)))
+                if not 0 <= steps.min() <= steps.max() < 1e13:
+                    break
+        raise ModelError("Actions that cost nothing can go on almost for ever. Give them a positive cost.")
