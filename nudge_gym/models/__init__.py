@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from nudge_gym.models.errors import ModelWarning as ModelWarning
     from nudge_gym.models.errors import StartDependentGainError as StartDependentGainError
     from nudge_gym.models.evaluation import evaluate as evaluate
+    from nudge_gym.models.log import TransitionLog as TransitionLog
     from nudge_gym.models.smdp import SMDP as SMDP
-    from nudge_gym.models.solver import Solution as Solution
+    from nudge_gym.models.solution import Solution as Solution
     from nudge_gym.models.solver import solve as solve
 
 __getattr__, __dir__, __all__ = lazy_exports(
@@ -19,8 +20,9 @@ __getattr__, __dir__, __all__ = lazy_exports(
         "ModelError": "errors",
         "ModelWarning": "errors",
         "SMDP": "smdp",
-        "Solution": "solver",
+        "Solution": "solution",
         "StartDependentGainError": "errors",
+        "TransitionLog": "log",
         "evaluate": "evaluation",
         "solve": "solver",
     },

@@ -15,20 +15,21 @@ Pointers = NDArray[np.int64]
 UNREMARKABLE = 1e-6
 """Sums this close to 1, as in single precision, are rescaled without a word."""
 MOST_ROUNDING = 0.03
-COLUMNS = ("state", "action", "next_state", "probability", "reward", "cost")
 
 
-def from_transitions(
-    columns: Sequence[ArrayLike], state_labels: Sequence[Any] | None, action_labels: Sequence[Any] | None
-) -> dict[str, Any]:
-    """The fields of a model, given an array for each of ``COLUMNS``."""
-    arrays = [
-        numbers(column, name, name in COLUMNS[:3]) for column, name in zip(columns, COLUMNS, strict=True)
-    ]
+def checked_columns(
+    columns: Sequence[ArrayLike],
+    state_labels: Sequence[Any] | None,
+    action_labels: Sequence[Any] | None,
+    weight: str = "probability",
+) -> tuple[Names, list[NDArray[Any]]]:
+    """State, action, next state, ``weight``, reward and cost, as valid arrays of one length."""
+    titles = ("state", "action", "next_state", weight, "reward", "cost")
+    arrays = [numbers(column, name, name in titles[:3]) for column, name in zip(columns, titles, strict=True)]
     try:
         state, action, target, chance, reward, cost = (a.reshape(-1) for a in np.broadcast_arrays(*arrays))
     except ValueError:
-        sizes = ", ".join(f"{name} {array.shape}" for name, array in zip(COLUMNS, arrays, strict=True))
+        sizes = ", ".join(f"{name} {array.shape}" for name, array in zip(titles, arrays, strict=True))
         raise ModelError(f"The columns differ in length: {sizes}.") from None
     if not len(state):
         raise ModelError("There are no transitions.")
@@ -40,11 +41,23 @@ def from_transitions(
             raise ModelError(f"The {name} index {wrong} is not from 0 to {count - 1}.")
     check_size(n, m, len(state))
     names = Names.of((n, m), state_labels, action_labels)
-    row = state.astype(np.int64) * m + action
-    for name, values in (("probability", chance), ("reward", reward), ("cost", cost)):
+    for name, values in ((weight, chance), ("reward", reward), ("cost", cost)):
         # The reward and cost of what cannot happen do not matter.
         if check_figures(values, name) and (found := check_figures(np.where(chance == 0, 0.0, values), name)):
-            raise LocatedError(f"The {name} of {names.pair(row[found[0]])} {found[1]}.", name, found[0])
+            pair = names.pair(int(state[found[0]]) * m + int(action[found[0]]))
+            raise LocatedError(f"The {name} of {pair} {found[1]}.", name, found[0])
+    return names, [state, action, target, chance, reward, cost]
+
+
+def from_transitions(
+    columns: Sequence[ArrayLike], state_labels: Sequence[Any] | None, action_labels: Sequence[Any] | None
+) -> dict[str, Any]:
+    """The fields of a model. See ``SMDP.from_transitions``."""
+    names, (state, action, target, chance, reward, cost) = checked_columns(
+        columns, state_labels, action_labels
+    )
+    n, m = len(names.states), len(names.actions)
+    row = state.astype(np.int64) * m + action
     kept: Any = slice(None) if chance.all() else np.flatnonzero(chance)
     if (row[1:] < row[:-1]).any():
         kept = np.argsort(row, kind="stable")

@@ -36,7 +36,7 @@ def evaluate(model: SMDP, policy: ArrayLike | Mapping[Any, Any], *, start: int |
     require_model(model)
     if start is not None and not 0 <= operator.index(start) < model.n_states:
         raise ValueError(f"start must be a state index from 0 to {model.n_states - 1}, not {start!r}.")
-    problem, actions = Problem.of(model), _indices(model, policy)
+    problem, actions = Problem.of(model), action_indices(model, policy)
     available = problem.available[problem.rows(actions)]
     if not available.all():
         states = np.flatnonzero(~available)
@@ -55,7 +55,7 @@ def evaluate(model: SMDP, policy: ArrayLike | Mapping[Any, Any], *, start: int |
         raise StartDependentGainError(message, error.classes, error.gains) from None
 
 
-def _indices(model: SMDP, policy: ArrayLike | Mapping[Any, Any]) -> NDArray[np.intp]:
+def action_indices(model: SMDP, policy: ArrayLike | Mapping[Any, Any]) -> NDArray[np.intp]:
     n, m = model.mask.shape
     if isinstance(policy, Mapping):
         index = {label: number for number, label in enumerate(model.actions)}

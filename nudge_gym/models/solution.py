@@ -35,13 +35,22 @@ class Solution:
     minimize: bool = field(repr=False)
     _bias_tail: NDArray[np.float64] | None = field(default=None, repr=False)
 
-    @cached_property
+    @property
     def time_share(self) -> NDArray[np.float64]:
         """The long-run share of time (that is, of cost) in each state, starting from the first."""
-        from nudge_gym.models.exact.occupancy import time_share
+        return self._shares[1]
+
+    @property
+    def visit_share(self) -> NDArray[np.float64]:
+        """The long-run share of steps in each state, starting from the first."""
+        return self._shares[0]
+
+    @cached_property
+    def _shares(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        from nudge_gym.models.exact.occupancy import shares
         from nudge_gym.models.exact.problem import Problem
 
-        return time_share(Problem.of(self.model).under(self.policy), 0)
+        return shares(Problem.of(self.model).under(self.policy), 0)
 
     @cached_property
     def loss(self) -> NDArray[np.float64]:

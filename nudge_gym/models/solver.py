@@ -2,7 +2,11 @@
 
 import math
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from nudge_gym.models.errors import StartDependentGainError, describe_classes, warn
+from nudge_gym.models.evaluation import action_indices
 from nudge_gym.models.exact.optimum import optimise
 from nudge_gym.models.exact.problem import Problem
 from nudge_gym.models.smdp import SMDP, require_model
@@ -24,6 +28,7 @@ def solve(
     minimize: bool = False,
     tolerance: float = 1e-10,
     max_iterations: int | None = None,
+    initial_policy: ArrayLike | None = None,
 ) -> Solution:
     """Find the policy with the best long-run reward per unit cost, for any model where that is one number.
 
@@ -39,6 +44,7 @@ def solve(
         minimize: Treat the reward as an expense, and find the least.
         tolerance: The width of the interval, as a share of the gain. A wider one comes with a warning.
         max_iterations: Stop after this many passes over all actions. The interval holds all the same.
+        initial_policy: An action index for each state, to begin from. Unavailable actions are ignored.
 
     Raises:
         StartDependentGainError: If the best gain depends on the starting state.
@@ -53,8 +59,12 @@ def solve(
     if max_iterations is not None and not max_iterations >= 1:
         raise ValueError(f"max_iterations must be at least 1, not {max_iterations!r}.")
     sign = -1.0 if minimize else 1.0
+    problem, guess = Problem.of(model, minimize), None
+    if initial_policy is not None:
+        guess = action_indices(model, initial_policy)
+        guess = np.where(problem.available[problem.rows(guess)], guess, model.fallback)
     try:
-        progress = optimise(Problem.of(model, minimize), tolerance, name, max_iterations or math.inf)
+        progress = optimise(problem, tolerance, name, max_iterations or math.inf, guess)
     except StartDependentGainError as error:
         gains = [sign * gain + 0.0 for gain in error.gains]
         message = (

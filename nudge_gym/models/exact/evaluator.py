@@ -59,7 +59,6 @@ class Evaluator:
 
     def value(self, policy: Indices, enough: float, rough: bool = False) -> Value:
         """The policy's gain and bias. An iterative solver stops at ``enough`` per unit cost, or sooner."""
-        chain = self.chain
         factors = self._factor_at_busy_root(policy)
         if factors is None:
             return self._iterate(policy, enough, rough) or self.value(policy, enough)
@@ -67,7 +66,7 @@ class Evaluator:
         return self._combine(cycle_reward / cycle_cost, reward, cost, cycle_reward, cycle_cost)
 
     def value_at(self, policy: Indices, gain: float, enough: float) -> Value:
-        """The episodic values of the policy under rewards r − gain·k, where reaching the root ends an episode."""
+        """The policy's values under rewards r − gain·k, where reaching the root ends an episode."""
         factors = self._factor(policy)
         if factors is not None:
             return self._combine(gain, *self._cycle(factors))

@@ -4,6 +4,7 @@ import numpy as np
 
 from nudge_gym.models.exact.chain import Chain
 from nudge_gym.models.exact.evaluator import RESTARTS, Evaluator
+from nudge_gym.models.exact.plans import ALWAYS_DENSE
 from nudge_gym.models.exact.problem import Problem, Vector
 from nudge_gym.models.graph import Indices, closed_classes, entries_of, groups, state_graph
 
@@ -36,12 +37,18 @@ def endings(problem: Problem, classes: list[Indices], start: int) -> Vector:
     return visits / visits.sum()
 
 
-def time_share(problem: Problem, start: int) -> Vector:
-    """The share of all cost that is spent in each state."""
+def shares(problem: Problem, start: int) -> tuple[Vector, Vector]:
+    """The share of all steps, and of all cost, that is spent in each state."""
+    if problem.n_states <= ALWAYS_DENSE:  # one elimination may show that there is one class, and settle it
+        evaluator = Evaluator(Chain(problem, RESTARTS[0]))
+        steps = evaluator.stationary(np.zeros(problem.n_states, np.intp))
+        assert evaluator.factors is not None
+        if evaluator.factors.totals(evaluator.chain.ending).max() < 1e-100:
+            return steps, steps * problem.cost / (steps @ problem.cost)
     classes = groups(closed_classes(state_graph(problem)))
-    share = np.zeros(problem.n_states)
+    steps, spent = np.zeros((2, problem.n_states))
     for states, chance in zip(classes, endings(problem, classes, start), strict=True):
         if chance:
-            spent = stationary(problem.within(states)) * problem.cost[states]
-            share[states] = chance * spent / spent.sum()
-    return share
+            within, cost = stationary(problem.within(states)), problem.cost[states]
+            steps[states], spent[states] = chance * within, chance * within * cost / (within @ cost)
+    return steps, spent

@@ -25,9 +25,17 @@ ROUNDS_PER_LEVEL = 6
 Parts = list[tuple[Indices, Estimate]]
 
 
-def optimise(problem: Problem, tolerance: float, method: str = "auto", budget: float = math.inf) -> Progress:
+def optimise(
+    problem: Problem,
+    tolerance: float,
+    method: str = "auto",
+    budget: float = math.inf,
+    guess: Indices | None = None,
+) -> Progress:
     """Solve a problem. Raises ``StartDependentGainError``, with no message, if no one gain is right."""
     progress = Progress(problem, tolerance, budget)
+    if guess is not None:
+        progress.best.policy = guess
     chain, policy = Chain(problem, RESTARTS[0]), progress.best.policy.copy()
     if method == "value-iteration":
         policy = relative_value_iteration(progress)
@@ -37,7 +45,7 @@ def optimise(problem: Problem, tolerance: float, method: str = "auto", budget: f
         policy = linear_program(progress)
     elif method == "auto" and problem.n_states > SWEEP_ABOVE:
         policy = modified_policy_iteration(progress, chain)
-    elif problem.n_actions > 1:
+    elif problem.n_actions > 1 and guess is None:
         progress.check(problem.reward, 0.0, progress.best.bias, policy, 0.0)
     if progress.converged:
         return progress
@@ -63,7 +71,7 @@ def optimise(problem: Problem, tolerance: float, method: str = "auto", budget: f
 
 
 def _refine(progress: Progress, chain: Chain, policy: Indices, nudging: bool) -> Iterator[None]:
-    """Solve, take the gain and bias found out of the rewards, and solve what is left. Yields after each round.
+    """Solve, take the gain and bias out of the rewards, and solve what is left. Yields after each round.
 
     What is left has the same best policy and tiny values, so each round gains about as many digits as the
     first. That is how a bias of 10^12, or costs of very different sizes, still give a narrow interval.
@@ -121,7 +129,7 @@ def _solve_parts(
 
 
 def _require_one_gain(progress: Progress, parts: Parts) -> None:
-    """Every start can reach a set that cannot be left, so the gain is one number if those are all the best."""
+    """Every start can reach a closed set, so the gain is one number if those are all the best."""
     closed = graph.closed_classes(graph.state_graph(progress.problem)) >= 0
     worst = min(found.gain for states, found in parts if closed[states[0]])
     ceiling = min(found.high for states, found in parts if closed[states[0]])

@@ -33,7 +33,7 @@ def modified_policy_iteration(progress: Progress, chain: Chain) -> Indices:
         total_cost, least_cost = float(chain.cost.sum()), float(chain.cost.min())
         if not step:
             gain = float(chain.reward.sum()) / total_cost
-        # The fewer actions have just changed, the less the next pass will upset, so the further it pays to go.
+        # The fewer actions just changed, the less the next pass will upset, so the further it pays to go.
         shrink = 0.0 if problem.n_actions == 1 else min(0.1, changes / n) if step else 0.1
         enough, earlier = 0.0, math.inf
         for sweep in range(1000):

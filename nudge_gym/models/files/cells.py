@@ -1,0 +1,78 @@
+"""Numbers and labels as people type them, and labels as a spreadsheet will leave them alone."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+FORMULA = re.compile(r"'*[=+\-@\t\r]")
+WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
+CURRENCY = re.compile(r"(?:US|R)?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF)\b")
+GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+FRACTION = re.compile(r"(\d+) ?[/\u2044] ?(0*[1-9]\d*)")
+DIGITS = {
+    ".": re.compile(r"(?:(?:\d+|[1-9]\d{0,2}(?:,\d{2,3})*,\d{3})(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"),
+    ",": re.compile(r"(?:(?:\d+|[1-9]\d{0,2}(?:\.\d{3})+)(?:,\d*)?|,\d+)(?:[eE][-+]?\d+)?"),
+}
+
+
+def number(text: str, decimal: str) -> float | None:
+    """The value of a cell under one decimal mark, or ``None`` if it is no number.
+
+    >>> [number(text, ",") for text in ("1.234,5", "25 %", "(3)", "1/4", "€ -2", "1.5")]
+    [1234.5, 0.25, -3.0, 0.25, -2.0, None]
+    """
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u2013", "-")
+    text, currencies = CURRENCY.subn("", text)
+    text, factor = GROUPING.sub("", text).strip().removeprefix("'"), 1.0
+    if currencies and text == "-":  # zero in the accounting format
+        return 0.0
+    if text.startswith("(") and text.endswith(")"):
+        text, factor = text[1:-1].strip(), -1.0
+    elif text.startswith(("-", "+")):
+        text, factor = text[1:].strip(), -1.0 if text[0] == "-" else 1.0
+    elif text.endswith("-"):
+        text, factor = text[:-1].strip(), -1.0
+    if text.endswith("%"):
+        text, factor = text[:-1].strip(), factor * 100
+    if DIGITS[decimal].fullmatch(text):
+        return float(text.replace("," if decimal == "." else ".", "").replace(",", ".")) / factor
+    if fraction := FRACTION.fullmatch(text):
+        return float(fraction[1]) / float(fraction[2]) / factor
+    return float(text) / factor if text.lower() in ("inf", "infinity", "nan") else None
+
+
+def decimal_marks(texts: Iterable[str]) -> tuple[dict[str, str], str | None]:
+    """The first cell that only each mark can read, and the first that the two marks read differently."""
+    evidence: dict[str, str] = {}
+    doubtful = None
+    for text in texts:
+        if "." in text or "," in text:
+            point, comma = number(text, "."), number(text, ",")
+            if (point is None) != (comma is None):
+                evidence.setdefault("." if comma is None else ",", text)
+            elif point is not None and doubtful is None:
+                doubtful = text
+    return evidence, doubtful
+
+
+def label(cell: str) -> str:
+    """A label without stray spaces, or the apostrophe that ``as_text`` put before it."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFC", cell).replace("\xa0", " ").strip("\u200b\ufeff")
+    cell = cell.strip()
+    return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
+
+
+def whole(text: str) -> int | None:
+    """The integer that a label such as ``7`` or ``7.0`` stands for. ``007`` is a name."""
+    found = WHOLE.fullmatch(text)
+    return int(found[1]) if found else None
+
+
+def as_text(value: Any) -> Any:
+    """A label for a CSV file. A leading apostrophe stops a spreadsheet from running it as a formula."""
+    if isinstance(value, int | float):
+        return value
+    text = str(value)
+    return f"'{text}" if FORMULA.match(text) or FORMULA.match(text.lstrip()) else text

@@ -1,0 +1,162 @@
+"""CSV and TSV files, in any of the usual encodings and separators."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from nudge_gym.models.errors import ModelError
+from nudge_gym.models.files import cells
+from nudge_gym.models.files.grid import HEADER_WITHIN, Grid, check_file_size
+from nudge_gym.models.files.headings import LABELS, Wanted
+
+MOST_BYTES = 2_000_000_000
+SEPARATORS = ",;\t| "
+SAMPLE_BYTES, SAMPLE_ROWS = 1_000_000, 200
+SMALL = 200_000
+"""Up to this many bytes, every number is read from its text. Beyond, pandas has the first try."""
+BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def read_delimited(path: Path, wanted: Wanted, decimal: str | None) -> Grid:
+    check_file_size(path, path.stat().st_size, MOST_BYTES, "a text table")
+    data = _as_utf8(path, path.read_bytes())
+    lines = data[:SAMPLE_BYTES].splitlines(keepends=True)[: HEADER_WITHIN + SAMPLE_ROWS]
+    separator, above = _find_header(path, lines, wanted)
+    rows = _split(lines[above:], separator)
+    (header_lines, header), *sample = rows
+    try:
+        positions = wanted.positions(header)
+    except ModelError as error:
+        raise ModelError(f"{path}, row {above + 1}: {error}") from None
+    body = io.BytesIO(data)
+    offset = sum(map(len, lines[: above + header_lines]))
+    numeric = [column for role, column in positions.items() if role not in LABELS]
+    labels = [column for role, column in positions.items() if role in LABELS]
+    width = max(len(header), *(len(row) for _, row in sample), 0)
+
+    def parse(width: int, as_text: list[int], mark: str) -> pd.DataFrame:
+        body.seek(offset)
+        return _parse(body, separator, width, as_text, mark)
+
+    quick = len(data) > SMALL
+    texts = (row[column] for _, row in sample for column in numeric if column < len(row))
+    mark = decimal or next(iter(cells.decimal_marks(texts)[0]), None) if quick else None
+    quick = quick and (mark is not None or separator != ";")
+    while True:
+        try:
+            frame = parse(width, labels if quick else labels + numeric, mark or ".")
+        except pd.errors.ParserError as error:
+            longer = re.search(r"saw (\d+)", str(error))
+            if longer and width < int(longer[1]) <= len(header) + 20:
+                width = len(header) + 20
+                continue
+            raise _unreadable(path, str(error), above + 1) from None
+        if not quick or all(frame[column].dtype.kind in "iuf" for column in numeric):
+            break
+        quick = False
+    frame.index = pd.RangeIndex(above + 2, above + 2 + len(frame))
+    grid = Grid(str(path), header, positions, frame, separator)
+    _check_no_overflow(grid)
+    return grid
+
+
+def _as_utf8(path: Path, data: bytes) -> bytes:
+    encoding = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        if encoding is not None:
+            data = data.decode(encoding).encode()
+        elif not data.isascii():
+            data.decode()
+    except UnicodeDecodeError:
+        if encoding is not None:
+            raise ModelError(f"{path}: The file is not a text table, or its {encoding} is damaged.") from None
+        try:
+            data = data.decode("cp1252").encode()
+        except UnicodeDecodeError:
+            data = data.decode("latin-1").encode()
+    if b"\0" in data:
+        raise ModelError(f"{path}: The file is not a text table. Save it as CSV, TSV or XLSX.")
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data[:-1] if data.endswith(b"\x1a") else data
+
+
+def _split(lines: list[bytes], separator: str) -> Iterator[tuple[int, list[str]]]:
+    """Each row's cells, with the number of lines read so far."""
+    texts = (line.decode(errors="replace") for line in lines)
+    reader = csv.reader(texts, delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, row
+    except csv.Error:
+        return
+
+
+def _find_header(path: Path, lines: list[bytes], wanted: Wanted) -> tuple[str, int]:
+    """The separator, and the number of lines above the row that is most like a header."""
+    best, found = (-1, False, 0), None
+    for separator in SEPARATORS:
+        above = 0
+        for read, row in islice(_split(lines, separator), HEADER_WITHIN):
+            filled = sum(bool(cell.strip()) for cell in row)
+            score = wanted.score(row) if filled > 1 else 0
+            if score == len(wanted.required):
+                return separator, above
+            rank = score, separator != " " and filled > 1, filled
+            if filled and rank > best and (separator != " " or score > 1):
+                best, found = rank, (separator, above)
+            above = read
+    if found is None:
+        raise ModelError(f"{path}: The file is empty.")
+    return found
+
+
+def _parse(body: io.BytesIO, separator: str, width: int, as_text: list[int], mark: str) -> pd.DataFrame:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        return pd.read_csv(
+            body,
+            sep=separator,
+            header=None,
+            names=range(width),
+            index_col=False,
+            dtype=dict.fromkeys(as_text, object),
+            decimal=mark,
+            keep_default_na=False,
+            na_values=[""],
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+
+
+def _unreadable(path: Path, reason: str, header_row: int) -> ModelError:
+    if found := re.search(r"line (\d+), saw (\d+)", reason):
+        return ModelError(f"{path}, row {header_row + int(found[1])}: {found[2]} cells are too many.")
+    if found := re.search(r"starting at row (\d+)", reason):
+        return ModelError(f"{path}, row {header_row + 1 + int(found[1])}: A quotation mark is never closed.")
+    return ModelError(f"{path}: The table cannot be read. {reason.strip()}")
+
+
+def _check_no_overflow(grid: Grid) -> None:
+    """A number to the right of the header means that a separator inside some cell has shifted the rest."""
+    for column in grid.frame.columns[len(grid.header) :]:
+        spilt = pd.to_numeric(grid.frame[column], errors="coerce").notna().to_numpy()
+        if spilt.any():
+            raise grid.error(
+                f"There are more cells than headings. Put quotes around any cell that holds {grid.separator!r}.",
+                np.flatnonzero(spilt),
+            )
