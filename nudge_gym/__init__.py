@@ -9,23 +9,34 @@ from nudge_gym import envs as envs
 from nudge_gym._lazy import lazy_exports
 
 if TYPE_CHECKING:
+    from nudge_gym.agents import OptimalNudgingAgent as OptimalNudgingAgent
+    from nudge_gym.agents import RivalAgent as RivalAgent
+    from nudge_gym.agents import evaluate_gain as evaluate_gain
+    from nudge_gym.agents.sb3 import NudgingCallback as NudgingCallback
     from nudge_gym.models import SMDP as SMDP
     from nudge_gym.models import evaluate as evaluate
     from nudge_gym.models import solve as solve
     from nudge_gym.search import Answer as Answer
     from nudge_gym.search import GainSearch as GainSearch
     from nudge_gym.wrappers import NudgedRewardWrapper as NudgedRewardWrapper
+    from nudge_gym.wrappers import NudgedVectorWrapper as NudgedVectorWrapper
 
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_exports(
     __name__,
     {
+        "Answer": "search",
+        "GainSearch": "search",
+        "NudgedRewardWrapper": "wrappers",
+        "NudgedVectorWrapper": "wrappers",
+        "NudgingCallback": "agents.sb3",
+        "OptimalNudgingAgent": "agents",
+        "RivalAgent": "agents",
         "SMDP": "models",
         "evaluate": "models",
+        "evaluate_gain": "agents",
         "solve": "models",
-        "GainSearch": "search",
-        "Answer": "search",
-        "NudgedRewardWrapper": "wrappers",
     },
+    optional=("NudgingCallback",),
 )

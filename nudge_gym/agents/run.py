@@ -26,6 +26,12 @@ class Phase:
     gain: float
     interval: tuple[float, float]
 
+    @classmethod
+    def from_list(cls, row: list[Any]) -> "Phase":
+        """The record that ``dataclasses.astuple`` and JSON turned into this list."""
+        samples, rho, value, error, bracket, gain, interval = row
+        return cls(samples, rho, value, error, tuple(bracket), gain, tuple(interval))
+
 
 @dataclass
 class Snapshot:
@@ -39,8 +45,11 @@ class Snapshot:
 class Run(Protocol):
     """A learner with its search and its record."""
 
-    search: GainSearch
-    history: list[Phase]
+    @property
+    def search(self) -> GainSearch: ...
+
+    @property
+    def history(self) -> list[Phase]: ...
 
     @property
     def num_timesteps(self) -> int: ...

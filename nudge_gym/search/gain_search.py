@@ -150,8 +150,8 @@ class GainSearch:
             return self.gain
         low, high = self.bracket
         triangle = self.triangle
-        if triangle is None:
-            return low
+        if triangle is None:  # Every answer was negative. The gain of a policy found is a safe next try.
+            return self.gain if self.solves[-1].cycle_cost else low
         return low + self._alpha * (high - low) if self.rule == "alpha" else triangle.minmax()[0]
 
     def tell(
@@ -240,6 +240,12 @@ class GainSearch:
         search.stop_reason = state["stop_reason"]
         search.reopenings = state["reopenings"]
         return search
+
+    def __copy__(self) -> "GainSearch":
+        """A search that goes on independently."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), solves=list(self.solves))
+        return twin
 
     def _bounds(self) -> tuple[Bound, Bound]:
         return lower_bound(self._cuts, self.min_cycle_cost), upper_bound(self._cuts, self.min_cycle_cost)

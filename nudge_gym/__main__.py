@@ -1,0 +1,4 @@
+from nudge_gym.cli import main
+
+if __name__ == "__main__":
+    main()

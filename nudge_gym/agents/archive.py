@@ -1,0 +1,63 @@
+"""An agent's save file: a zip of JSON and NumPy arrays, with no pickle of ours."""
+
+import json
+import os
+import zipfile
+import zlib
+from typing import Any
+
+import numpy as np
+
+from nudge_gym._files import atomic_path
+from nudge_gym.agents.run import Snapshot
+
+FORMAT, VERSION = "nudge-gym agent", 1
+
+
+def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
+    header = json.dumps({"format": FORMAT, "version": VERSION, **snapshot.data}, default=_plain)
+    with (
+        atomic_path(path) as scratch,
+        zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file,
+    ):
+        file.writestr("agent.json", header)
+        for name, array in snapshot.arrays.items():
+            with file.open(f"arrays/{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+        for name, content in snapshot.files.items():
+            file.writestr(f"files/{name}", content)
+
+
+def read(path: str | os.PathLike[str]) -> Snapshot:
+    with open(path, "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as file:
+                snapshot = Snapshot(json.loads(file.read("agent.json")))
+                version = snapshot.data["version"] if snapshot.data["format"] == FORMAT else None
+                for name in file.namelist() if version == VERSION else []:
+                    if name.startswith("arrays/"):
+                        with file.open(name) as member:
+                            snapshot.arrays[name[7:-4]] = np.lib.format.read_array(member, allow_pickle=False)
+                            member.read()  # The checksum is compared at the member's end.
+                    elif name.startswith("files/"):
+                        snapshot.files[name[6:]] = file.read(name)
+        except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, *_MALFORMED) as error:
+            raise damaged(path, error) from error
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}; this release reads {VERSION}. Upgrade nudge-gym."
+        )
+    return snapshot
+
+
+_MALFORMED = (ValueError, KeyError, TypeError, SyntaxError)
+
+
+def damaged(path: str | os.PathLike[str], cause: Exception) -> ValueError:
+    return ValueError(f"{path} is damaged, or is not a saved nudge-gym agent ({cause}).")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    raise TypeError(f"A save cannot hold {value!r}.")

@@ -1,0 +1,96 @@
+"""Dynamic programming as an inner learner. It reads the model, and a step is the backup of one state."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.run import Snapshot
+from nudge_gym.agents.tabular.indexing import index_spaces, look_up
+from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.models.sweeps import SplitValues
+from nudge_gym.search import Answer
+from nudge_gym.wrappers import NudgedRewardWrapper
+
+
+def task_of(env: NudgedRewardWrapper) -> tuple[TabularEnv, int]:
+    """The tabular task under the wrapper, and the index of its recurrent state."""
+    task = env.unwrapped
+    if not isinstance(task, TabularEnv):
+        raise ValueError('Dynamic programming needs a model: use gym.make("TabularSMDP-v0", model=...).')
+    if env.renewal not in ("own", "observation") or env.cost != "cost":
+        raise ValueError("Dynamic programming needs the model's own costs and a single recurrent state.")
+    return task, task.recurrent_index if env.renewal == "own" else int(env.recurrent_state)
+
+
+class JacobiLearner(Learner):
+    """A phase ends when no value changes by more than ``precision`` times the largest."""
+
+    default_rule = "minmax"
+    trusted = True
+    gauss_seidel = False
+
+    def __init__(
+        self, env: NudgedRewardWrapper, seed: int | None, *, transfer: bool = True, precision: float = 1e-13
+    ) -> None:
+        if not precision > 0:
+            raise ValueError(f"precision must be positive, not {precision!r}.")
+        task, recurrent = task_of(env)
+        self.split = SplitValues(task.model, recurrent)
+        self.chunk = max(1 << 18, task.model.n_states)
+        self._spaces = index_spaces(env.observation_space, env.action_space)
+        self._transfer, self._precision = transfer, precision
+        self._steps, self._rho = 0, 0.0
+
+    @property
+    def steps(self) -> int:
+        return self._steps
+
+    @property
+    def policy(self) -> NDArray[np.int64]:
+        return self.split.policy.copy()
+
+    def phase_length(self, budget: int) -> int:
+        return budget
+
+    def begin(self, rho: float) -> None:
+        self._rho, self.solved = rho, False
+        if not self._transfer:
+            self.split.values[:] = 0
+
+    def train(self, steps: int) -> None:
+        split, end = self.split, self._steps + steps
+        while not self.solved and self._steps < end:
+            # A sweep is made once all its backups have been paid for.
+            self._steps = min(end, (split.sweeps + 1) * len(split.values))
+            if self._steps % len(split.values) == 0:
+                split.sweep(self._rho, self.gauss_seidel)
+                self.solved = split.change <= self._precision * split.size
+
+    def finding(self) -> Finding:
+        split, model = self.split, self.split.model
+        first = model.cost[split.recurrent_state][model.mask[split.recurrent_state]].min()
+        floor = float(first or model.cost[model.cost > 0].min() * model.probability.min())
+        unsettled = (
+            "The sweeps did not settle. Give more steps, or check that the recurrent state recurs under every "
+            "policy; solve() needs no such state.",
+        )
+        answer = Answer(split.value, policy=hashlib.sha256(split.policy.tobytes()).hexdigest())
+        return Finding(answer, caveats=() if self.solved else unsettled, min_cycle_cost=floor)
+
+    def predict(self, observation: Any, action_masks: Any) -> Any:
+        return look_up(self.split.policy, *self._spaces, observation, action_masks)
+
+    def snapshot(self) -> Snapshot:
+        data = {"steps": self._steps, "sweeps": self.split.sweeps, "rho": self._rho}
+        return Snapshot(data, {"values": self.split.values, "policy": self.split.policy})
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._steps, self.split.sweeps, self._rho = (snapshot.data[key] for key in ("steps", "sweeps", "rho"))
+        self.split.values[:], self.split.policy[:] = snapshot.arrays["values"], snapshot.arrays["policy"]
+
+
+class GaussSeidelLearner(JacobiLearner):
+    gauss_seidel = True

@@ -1,0 +1,49 @@
+"""Picking an action from a row of scores."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.agents.tabular.loop import rule_function
+
+
+@rule_function
+def best_score(scores: NDArray[np.float64], allowed: NDArray[np.bool_], state: int) -> float:
+    best = -np.inf
+    for action in range(scores.shape[1]):
+        best = max(best, scores[state, action] if allowed[state, action] else -np.inf)
+    return best
+
+
+@rule_function
+def random_above(
+    scores: NDArray[np.float64], allowed: NDArray[np.bool_], state: int, floor: float, luck: float
+) -> int:
+    """An available action, uniformly among those that score no less than ``floor``."""
+    count, chosen = 0, 0
+    for action in range(scores.shape[1]):
+        fits = allowed[state, action] & (not scores[state, action] < floor)
+        count += fits
+        chosen = action if fits else chosen
+    if count > 1:
+        skip = int(luck * count)
+        for action in range(scores.shape[1]):
+            if allowed[state, action] and not scores[state, action] < floor:
+                if skip == 0:
+                    return action
+                skip -= 1
+    return chosen
+
+
+@rule_function
+def random_best(scores: NDArray[np.float64], allowed: NDArray[np.bool_], state: int, luck: float) -> int:
+    return random_above(scores, allowed, state, best_score(scores, allowed, state), luck)
+
+
+@rule_function
+def epsilon_greedy(memory: Any, state: int, luck: float) -> int:
+    """For any memory with ``q``, ``allowed`` and ``epsilon``. Ties are broken at random."""
+    if luck < memory.epsilon:
+        return random_above(memory.q, memory.allowed, state, -np.inf, luck / memory.epsilon)
+    return random_best(memory.q, memory.allowed, state, (luck - memory.epsilon) / (1 - memory.epsilon))

@@ -1,0 +1,179 @@
+"""Directed exploration: act on nudged values plus a bonus for what is still unsure.
+
+The bonus of a pair falls as soon as it is tried. Every so often a few sweeps over the counts spread the
+bonuses, so that the learner also travels to distant pairs that it knows little about.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.agents.tabular.choice import best_score, random_best
+from nudge_gym.agents.tabular.counts import Counts, entry_means, new_counts, record, with_room
+from nudge_gym.agents.tabular.loop import Rule, Walk, rare_function, rule_function
+
+WORK_PER_STEP = 12
+"""How many table entries planning may touch for each sample."""
+MIN_SWEEPS, MAX_SWEEPS = 4, 40
+DAMPING = 0.1
+"""The share of the old value that a sweep keeps, which stops periodic tasks from oscillating."""
+
+# The entries of ``Explorer.totals``. Until ρ is known, it is NaN and the bonus alone counts.
+RHO, STEPS, NEXT_PLAN, UNIT, NOISE_WEIGHT, NOVELTY_WEIGHT, TRIED = range(7)
+
+
+class Explorer(NamedTuple):
+    counts: Counts
+    seen: NDArray[np.bool_]
+    allowed: NDArray[np.bool_]
+    visits: NDArray[np.float64]
+    noise: NDArray[np.float64]
+    """The standard deviation of one sample's worth, r − ρk + h(s')."""
+    nudged: NDArray[np.float64]
+    """Mean nudged rewards. These and all values are in units of the largest, so no scale has to be given."""
+    base: NDArray[np.float64]
+    """Scores without the pair's own bonus."""
+    score: NDArray[np.float64]
+    value: NDArray[np.float64]
+    totals: NDArray[np.float64]
+    knobs: NDArray[np.float64]
+
+    def with_room(self) -> "Explorer":
+        return self._replace(counts=with_room(self.counts))
+
+
+KNOBS = np.array([0.3, 0.25, 1.0, 0.25, 64.0, 4.0])
+
+
+def new_explorer(walk: Walk) -> Explorer:
+    shape = walk.allowed.shape
+    return Explorer(
+        counts=new_counts(walk.allowed.size),
+        seen=walk.seen,
+        allowed=walk.allowed,
+        visits=np.zeros(shape),
+        noise=np.zeros(shape),
+        nudged=np.zeros(shape),
+        base=np.zeros(shape),
+        score=np.full(shape, np.inf),
+        value=np.zeros(shape[0]),
+        totals=np.array([np.nan, 0, 0, 1, 0, 1, 0]),
+        knobs=KNOBS,
+    )
+
+
+@rule_function
+def _bonus(explorer: Explorer, state: int, action: int) -> float:
+    share = 1 / explorer.visits[state, action]
+    totals = explorer.totals
+    return (
+        totals[NOISE_WEIGHT] * explorer.noise[state, action] * np.sqrt(share) + totals[NOVELTY_WEIGHT] * share
+    )
+
+
+@rule_function
+def _act(explorer: Explorer, state: int, luck: float) -> int:
+    return random_best(explorer.score, explorer.allowed, state, luck)
+
+
+@rule_function
+def explore_update(
+    explorer: Explorer,
+    state: int,
+    action: int,
+    reward: float,
+    cost: float,
+    arrival: int,
+    ended: bool,
+    luck: float,
+) -> bool:
+    totals = explorer.totals
+    full = record(explorer.counts, state * explorer.visits.shape[1] + action, arrival, reward, cost)
+    totals[STEPS] += 1
+    explorer.visits[state, action] += 1
+    if explorer.visits[state, action] == 1:
+        totals[TRIED] += 1
+        explorer.base[state, action] = explorer.value[arrival]
+    explorer.score[state, action] = explorer.base[state, action] + _bonus(explorer, state, action)
+    if totals[STEPS] >= totals[NEXT_PLAN]:
+        _plan(explorer)
+    return full
+
+
+@rare_function
+def _plan(explorer: Explorer) -> None:
+    """Relative value iteration on nudged rewards plus bonuses, from the last plan's values."""
+    totals, counts = explorer.totals, explorer.counts
+    _pay(explorer)
+    # Weights that grow as a power of the samples keep a steady share of them on doubtful actions.
+    totals[NOISE_WEIGHT] = explorer.knobs[0] * totals[STEPS] ** explorer.knobs[1] / totals[UNIT]
+    totals[NOVELTY_WEIGHT] = explorer.knobs[2] * totals[STEPS] ** explorer.knobs[3]
+    work = counts.size[0] + 2 * totals[TRIED] + explorer.value.size
+    pause = max(MIN_SWEEPS * work / WORK_PER_STEP, totals[STEPS] / explorer.knobs[4])
+    totals[NEXT_PLAN] = totals[STEPS] + pause
+    for _ in range(min(round(pause * WORK_PER_STEP / work), MAX_SWEEPS)):
+        if _sweep(explorer) < 0.05 * totals[NOVELTY_WEIGHT] / totals[STEPS]:
+            break
+
+
+@rule_function
+def _clear(explorer: Explorer, table: NDArray[np.float64]) -> None:
+    for state in range(table.shape[0]):
+        if explorer.seen[state]:
+            for action in range(table.shape[1]):
+                table[state, action] = 0.0
+
+
+@rule_function
+def _pay(explorer: Explorer) -> None:
+    counts, totals = explorer.counts, explorer.totals
+    if np.isnan(totals[RHO]):
+        return
+    _clear(explorer, explorer.nudged)
+    nudged, visits = explorer.nudged.flat, explorer.visits.flat
+    for entry in range(counts.size[0]):
+        reward, cost = entry_means(counts, entry)
+        pair = counts.pair[entry]
+        nudged[pair] += (reward - totals[RHO] * cost) * counts.times[entry] / visits[pair]
+    unit = 0.0
+    for entry in range(counts.size[0]):
+        unit = max(unit, abs(nudged[counts.pair[entry]]))
+    totals[UNIT] = unit if unit else 1.0
+
+
+@rule_function
+def _sweep(explorer: Explorer) -> float:
+    """Back up every state seen, and return how far the values still move against each other."""
+    counts, totals, value, base = explorer.counts, explorer.totals, explorer.value, explorer.base
+    _clear(explorer, base)
+    ahead = base.flat
+    for entry in range(counts.size[0]):
+        ahead[counts.pair[entry]] += counts.times[entry] * value[counts.arrival[entry]]
+    # A slight discount bounds the values of states that cannot be reached again.
+    keep = 1 - 1 / (100 + explorer.knobs[5] * totals[TRIED])
+    top, least, most = -np.inf, np.inf, -np.inf
+    for state in range(value.size):
+        if explorer.seen[state]:
+            for action in range(base.shape[1]):
+                visits = explorer.visits[state, action]
+                if visits:
+                    paid = explorer.nudged[state, action] / totals[UNIT]
+                    base[state, action] = paid + keep * base[state, action] / visits
+                    explorer.score[state, action] = base[state, action] + _bonus(explorer, state, action)
+            best = best_score(explorer.score, explorer.allowed, state)
+            if best == np.inf:  # An untried action is worth a stay at twice the bonus of one tried once.
+                best = keep * value[state] + 2 * totals[NOVELTY_WEIGHT]
+            change = (1 - DAMPING) * (best - value[state])
+            value[state] += change
+            top, least, most = max(top, value[state]), min(least, change), max(most, change)
+    for state in range(value.size):
+        if explorer.seen[state]:
+            value[state] -= top
+            for action in range(base.shape[1]):
+                base[state, action] -= top
+                explorer.score[state, action] -= top
+    return most - least
+
+
+EXPLORE_RULE = Rule(_act, explore_update)

@@ -1,0 +1,211 @@
+"""The paper's generic algorithm (section 3.2): one Q-update, and a choice of how ρ moves.
+
+Q-learning and SARSA inside nudging are the case in which ρ stands still.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from enum import IntEnum
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.agents.tabular.choice import best_score, epsilon_greedy
+from nudge_gym.agents.tabular.loop import Rule, Walk, rule_function
+
+
+class GainRule(IntEnum):
+    FIXED = 0
+    CORRECTED = 1
+    RATIO = 2
+    SMOOTHED_RATIO = 3
+    TERMWISE = 4
+    SHORTEST_PATH = 5
+    DIFFERENTIAL = 6
+    REFERENCE = 7
+    CENTERING = 8
+
+
+SCHEDULES = ("constant", "individual", "global", "dcm")
+_INDIVIDUAL, _GLOBAL, _DCM = 1, 2, 3
+
+# The entries of ``Tables.totals``.
+RHO, STEPS, UPDATES, REWARD, COST, STEEPEST, REFERENCE, CYCLES, SURPLUS, SQUARES = range(10)
+
+
+@dataclass(frozen=True)
+class Settings:
+    learning_rate: float = 0.01
+    """α, or its first value."""
+    schedule: str = "constant"
+    """``individual`` divides α by the pair's visits to the power ``decay``, ``global`` by the steps to that
+    power, and ``dcm`` is search-then-converge over ``dcm_steps``."""
+    decay: float = 1.0
+    dcm_steps: float = 1e6
+    epsilon: float = 0.1
+    gain_rate: float = 0.01
+    """β, or its first value; for Differential Q-learning and reward centering η, the multiple of α."""
+    gain_decay: float = 0.0
+    """β is divided by the number of gain updates to this power."""
+    greedy_only: bool = False
+    """Whether ρ moves after greedy actions alone."""
+    discount: float = 1.0
+    discount_by_cost: bool = False
+    """Whether a step is discounted by ``discount ** cost``."""
+
+    def __post_init__(self) -> None:
+        if self.schedule not in SCHEDULES:
+            raise ValueError(f"schedule must be one of {', '.join(SCHEDULES)}, not {self.schedule!r}.")
+        for field in fields(self):
+            value = getattr(self, field.name)
+            most = math.inf if field.name in ("dcm_steps", "gain_rate") else 1
+            if field.type is not str and not (isinstance(value, Real) and 0 <= float(value) <= most):
+                raise ValueError(f"{field.name} must be a number from 0 to {most}, not {value!r}.")
+        if not self.learning_rate:
+            raise ValueError("learning_rate must be above 0.")
+
+
+class Tables(NamedTuple):
+    q: NDArray[np.float64]
+    allowed: NDArray[np.bool_]
+    visits: NDArray[np.float64]
+    total_cost: NDArray[np.float64]
+    arrivals: NDArray[np.float64]
+    """How many cycles began in each state."""
+    phase_visits: NDArray[np.float64]
+    totals: NDArray[np.float64]
+    gain_rule: int
+    split: bool
+    on_policy: bool
+    learning_rate: float
+    schedule: int
+    decay: float
+    dcm_steps: float
+    epsilon: float
+    gain_rate: float
+    gain_decay: float
+    greedy_only: bool
+    discount: float
+    discount_by_cost: bool
+
+
+def new_tables(
+    walk: Walk, settings: Settings, gain_rule: GainRule, *, split: bool = False, on_policy: bool = False
+) -> Tables:
+    shape = walk.allowed.shape
+    given: dict[str, Any] = {**vars(settings), "schedule": SCHEDULES.index(settings.schedule)}
+    return Tables(
+        q=np.zeros(shape),
+        allowed=walk.allowed,
+        visits=np.zeros(shape),
+        total_cost=np.zeros(shape),
+        arrivals=np.zeros(shape[0]),
+        phase_visits=np.zeros(shape[0]),
+        totals=np.zeros(SQUARES + 1),
+        gain_rule=int(gain_rule),
+        split=split,
+        on_policy=on_policy,
+        **{name: Tables.__annotations__[name](value) for name, value in given.items()},
+    )
+
+
+@rule_function
+def step_size(tables: Tables, visits: float) -> float:
+    steps = tables.totals[STEPS]
+    if tables.schedule == _INDIVIDUAL:
+        return tables.learning_rate / visits**tables.decay
+    if tables.schedule == _GLOBAL:
+        return tables.learning_rate / steps**tables.decay
+    if tables.schedule == _DCM:
+        return tables.learning_rate / (1 + steps * steps / (tables.dcm_steps + steps))
+    return tables.learning_rate
+
+
+@rule_function
+def move_gain(tables: Tables, reward: float, cost: float, mean_cost: float, climb: float) -> None:
+    """The gain updates of the paper's Table 1. ``climb`` is the value of the arrival less that of the start."""
+    totals, rule = tables.totals, tables.gain_rule
+    totals[UPDATES] += 1
+    rate = tables.gain_rate / totals[UPDATES] ** tables.gain_decay if tables.gain_decay else tables.gain_rate
+    rho = totals[RHO]
+    if rule == GainRule.TERMWISE.value:
+        totals[REWARD] += rate * (reward - totals[REWARD])
+        totals[COST] += rate * (cost - totals[COST])
+    else:
+        totals[REWARD] += reward
+        totals[COST] += cost
+    ratio = totals[REWARD] / totals[COST] if totals[COST] else rho
+    if rule == GainRule.FIXED.value:
+        surplus = reward - rho * cost + climb
+        totals[SURPLUS] += surplus
+        totals[SQUARES] += surplus * surplus
+    elif rule == GainRule.RATIO.value or rule == GainRule.TERMWISE.value:
+        rho = ratio
+    elif rule == GainRule.SMOOTHED_RATIO.value:
+        rho += rate * (ratio - rho)
+    elif rule == GainRule.CORRECTED.value and mean_cost:
+        # The action's mean cost stands for k, because one over a random duration has no mean.
+        rho += rate * ((reward + climb) / mean_cost - rho)
+    elif rule == GainRule.REFERENCE.value:
+        rho = best_score(tables.q, tables.allowed, int(totals[REFERENCE]))
+    elif rule == GainRule.SHORTEST_PATH.value:
+        totals[STEEPEST] = max(totals[STEEPEST], abs(reward) / mean_cost if mean_cost else 0.0)
+        rho += rate * best_score(tables.q, tables.allowed, int(totals[REFERENCE]))
+        rho = min(max(rho, -totals[STEEPEST]), totals[STEEPEST])
+    totals[RHO] = rho
+
+
+@rule_function
+def count_visit(tables: Tables, state: int, action: int, cost: float) -> float:
+    """Count a step, and return the pair's mean cost."""
+    tables.totals[STEPS] += 1
+    tables.phase_visits[state] += 1
+    tables.visits[state, action] += 1
+    tables.total_cost[state, action] += cost
+    return tables.total_cost[state, action] / tables.visits[state, action]
+
+
+@rule_function
+def q_update(
+    tables: Tables,
+    state: int,
+    action: int,
+    reward: float,
+    cost: float,
+    arrival: int,
+    ended: bool,
+    luck: float,
+) -> bool:
+    q, totals, rule = tables.q, tables.totals, tables.gain_rule
+    mean_cost = count_visit(tables, state, action, cost)
+    ahead = there = best_score(q, tables.allowed, arrival)
+    if tables.split and ended:
+        tables.arrivals[arrival] += 1
+        totals[CYCLES] += 1
+        ahead = 0.0
+    elif tables.on_policy:
+        ahead = q[arrival, epsilon_greedy(tables, arrival, luck)]
+    ahead *= tables.discount**cost if tables.discount_by_cost else tables.discount
+
+    here = (
+        0.0
+        if rule == GainRule.FIXED.value and not tables.greedy_only
+        else best_score(q, tables.allowed, state)
+    )
+    counts = not tables.greedy_only or q[state, action] == here
+    rate = step_size(tables, tables.visits[state, action])
+    if rule == GainRule.DIFFERENTIAL.value:
+        cost = mean_cost
+        rate = min(rate / mean_cost, 1.0)
+    change = rate * (reward - totals[RHO] * cost + ahead - q[state, action])
+    q[state, action] += change
+    if rule == GainRule.DIFFERENTIAL.value or rule == GainRule.CENTERING.value:
+        totals[RHO] += tables.gain_rate * change
+    elif counts:
+        move_gain(tables, reward, cost, mean_cost, there - here)
+    return False
+
+
+Q_RULE = Rule(epsilon_greedy, q_update)

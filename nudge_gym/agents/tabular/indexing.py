@@ -1,0 +1,98 @@
+"""Numbering the elements of a discrete space."""
+
+import math
+import operator
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+MAX_PAIRS = 20_000_000
+"""The most state-action pairs that a table may have."""
+
+
+class Indexer:
+    """Numbers a discrete space from 0, in C order where it has several parts."""
+
+    def __init__(self, space: spaces.Space[Any], role: str) -> None:
+        self.space = space
+        self._role = role
+        self._parts: dict[Any, Indexer] = {}
+        if isinstance(space, spaces.Tuple | spaces.Dict):
+            named = space.items() if isinstance(space, spaces.Dict) else enumerate(space)
+            self._parts = {key: Indexer(part, role) for key, part in named}
+            self._sizes = [part.size for part in self._parts.values()]
+        else:
+            first, last = _extent(space, role)
+            self._first = np.ravel(first).astype(np.int64)
+            self._sizes = [int(b) - int(a) + 1 for a, b in zip(np.ravel(first), np.ravel(last), strict=True)]
+        self._scalar = isinstance(space, spaces.Discrete)
+        self._start = int(self._first[0]) if self._scalar else 0
+        self.size: int = math.prod(self._sizes)
+
+    def index(self, element: Any) -> int:
+        try:
+            if self._scalar:
+                number = operator.index(element) - self._start
+                if not 0 <= number < self.size:
+                    raise ValueError
+                return number
+            if self._parts:
+                digits: Any = [part.index(element[key]) for key, part in self._parts.items()]
+            else:
+                digits = np.ravel(element) - self._first
+            return int(np.ravel_multi_index(tuple(digits), self._sizes))
+        except (ValueError, TypeError, LookupError):
+            raise ValueError(f"{element!r} is not in the {self._role} space {self.space}.") from None
+
+    def element(self, index: int) -> Any:
+        if self._scalar:
+            return index + self._start
+        digits = np.unravel_index(index, self._sizes)
+        if not self._parts:
+            return (self._first + digits).reshape(self.space.shape or ()).astype(self.space.dtype)
+        parts = {
+            key: part.element(int(n)) for (key, part), n in zip(self._parts.items(), digits, strict=True)
+        }
+        return parts if isinstance(self.space, spaces.Dict) else tuple(parts.values())
+
+    def elements(self, indices: NDArray[np.int64]) -> NDArray[Any]:
+        return indices + self._start if self._scalar else np.array([self.element(n) for n in indices])
+
+
+def _extent(space: spaces.Space[Any], role: str) -> tuple[Any, Any]:
+    if isinstance(space, spaces.Discrete):
+        return space.start, space.start + space.n - 1
+    if isinstance(space, spaces.MultiDiscrete):
+        return space.start, space.start + space.nvec - 1
+    if isinstance(space, spaces.MultiBinary):
+        return np.zeros(space.shape), np.ones(space.shape)
+    if isinstance(space, spaces.Box) and space.low.dtype.kind in "iub":
+        return space.low, space.high
+    raise ValueError(
+        f"A tabular learner needs a discrete {role} space, not {space}. For a neural learner, "
+        'pass inner=lambda env: PPO("MlpPolicy", env) to OptimalNudgingAgent.'
+    )
+
+
+def index_spaces(observations: spaces.Space[Any], actions: spaces.Space[Any]) -> tuple[Indexer, Indexer]:
+    states, choices = Indexer(observations, "observation"), Indexer(actions, "action")
+    if states.size * choices.size > MAX_PAIRS:
+        raise ValueError(
+            f"A table holds at most {MAX_PAIRS:,} state-action pairs; {observations} needs more."
+        )
+    return states, choices
+
+
+def look_up(
+    policy: NDArray[np.int64], states: Indexer, actions: Indexer, observation: Any, action_masks: Any
+) -> Any:
+    """A policy's action for one observation or a batch; where masked out, the first available one."""
+    shape = states.space.shape
+    batched = shape is not None and np.ndim(observation) > len(shape)
+    chosen = policy[[states.index(one) for one in (observation if batched else [observation])]]
+    if action_masks is not None:
+        masks = np.asarray(action_masks, bool).reshape(len(chosen), actions.size)
+        chosen = np.where(masks[np.arange(len(chosen)), chosen], chosen, masks.argmax(axis=1))
+    return actions.elements(chosen) if batched else actions.element(int(chosen[0]))

@@ -1,0 +1,101 @@
+"""Dynamic programming on the split task, counted in sweeps, as in the paper's section 6.2."""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from nudge_gym.models.smdp import SMDP
+
+
+@njit(cache=True)
+def _sweep(
+    indptr: NDArray[np.int64],
+    next_state: NDArray[np.int32],
+    probability: NDArray[np.float64],
+    reward: NDArray[np.float64],
+    cost: NDArray[np.float64],
+    ends: NDArray[np.bool_],
+    rho: float,
+    source: NDArray[np.float64],
+    target: NDArray[np.float64],
+    policy: NDArray[np.int64],
+) -> tuple[float, float, float, float]:
+    change, size, low, high = 0.0, 0.0, math.inf, -math.inf
+    for state in range(reward.shape[0]):
+        own = 0.0 if ends[state] else source[state]
+        best, best_rate = -math.inf, -math.inf
+        for action in range(reward.shape[1]):
+            row = state * reward.shape[1] + action
+            if indptr[row] < indptr[row + 1]:
+                value = reward[state, action] - rho * cost[state, action]
+                for outcome in range(indptr[row], indptr[row + 1]):
+                    if not ends[next_state[outcome]]:
+                        value += probability[outcome] * source[next_state[outcome]]
+                if value > best:
+                    best, policy[state] = value, action
+                if cost[state, action]:
+                    best_rate = max(best_rate, (value - own) / cost[state, action])
+        change, size = max(change, abs(best - source[state])), max(size, abs(best))
+        low, high = min(low, best_rate), max(high, best_rate)
+        target[state] = best
+    return change, size, rho + low, rho + high
+
+
+class SplitValues:
+    """The values of the task that ends on arrival at the recurrent state."""
+
+    def __init__(self, model: SMDP, recurrent_state: int) -> None:
+        self.model = model
+        self.recurrent_state = recurrent_state
+        self.values = np.zeros(model.n_states)
+        self.policy = model.fallback.astype(np.int64)
+        self.sweeps = 0
+        self.change = self.size = math.inf
+        """The largest change in the last sweep, and the largest value after it."""
+        self._ends = np.arange(model.n_states) == recurrent_state
+
+    @property
+    def value(self) -> float:
+        return float(self.values[self.recurrent_state])
+
+    def sweep(self, rho: float, gauss_seidel: bool) -> tuple[float, float]:
+        """Back up every state. After a Jacobi sweep with positive costs, the result bounds the best gain."""
+        model, source = self.model, self.values if gauss_seidel else self.values.copy()
+        table = model.indptr, model.next_state, model.probability, model.reward, model.cost
+        self.change, self.size, low, high = _sweep(*table, self._ends, rho, source, self.values, self.policy)
+        self.sweeps += 1
+        return low, high
+
+
+class ShortestPathIteration:
+    """Bertsekas' (1998) iteration, which moves ρ by the recurrent state's value after every sweep.
+
+    The step shrinks by ``shrink`` each time that value changes sign and exceeds ``threshold``. ρ is kept within
+    the best bounds so far. The Gauss-Seidel form makes every tenth sweep a Jacobi sweep, to get those bounds.
+    """
+
+    def __init__(
+        self, model: SMDP, recurrent_state: int, gauss_seidel: bool, shrink: float, threshold: float | None
+    ) -> None:
+        costs = model.cost[model.mask]
+        if costs.min() <= 0:
+            raise ValueError("The shortest-path iteration needs every action to cost more than 0.")
+        rates = model.reward[model.mask] / costs
+        self.split = SplitValues(model, recurrent_state)
+        self.bounds = float(rates.min()), float(rates.max())
+        self.gain = sum(self.bounds) / 2
+        self._gauss_seidel, self._shrink = gauss_seidel, shrink
+        self._step = 1 / float(costs.mean())
+        self._threshold = float(np.ptp(rates) * costs.mean() / 30) if threshold is None else threshold
+
+    def sweep(self) -> None:
+        split, before = self.split, self.split.value
+        in_place = self._gauss_seidel and split.sweeps % 10 != 9
+        low, high = split.sweep(self.gain, in_place)
+        if not in_place:
+            self.bounds = max(self.bounds[0], low), min(self.bounds[1], high)
+        if split.value * before < 0 and abs(split.value) > self._threshold:
+            self._step *= self._shrink
+        self.gain = min(max(self.gain + self._step * split.value, self.bounds[0]), self.bounds[1])
