@@ -1,1 +1,53 @@
+"""The ``nudge-gym`` command."""
 
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from nudge_gym import __version__
+from nudge_gym.cli.listing import list_command
+from nudge_gym.cli.output import err
+from nudge_gym.cli.train import train_command
+
+__all__: list[str] = []
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app.command("list")(list_command)
+app.command("train")(train_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"nudge-gym {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find the policy with the best long-run reward per unit cost."""
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    err.print(f"Note: {message}", soft_wrap=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. A user's mistake exits with 2 and one message."""
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+            stream.reconfigure(errors="replace")  # Not every console can show ρ.
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="nudge-gym")
+    except (ValueError, OSError, ImportError) as error:
+        err.print(f"Error: {error}", soft_wrap=True)
+        sys.exit(2)

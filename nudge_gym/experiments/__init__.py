@@ -1,1 +1,3 @@
+"""Comparisons, the paper's experiments, reports and plots."""
 
+__all__: list[str] = []

@@ -1,0 +1,142 @@
+"""``nudge-gym train``."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from nudge_gym._files import check_writable
+from nudge_gym.cli.arguments import AsJson, CostSource, TaskParameters, assignments, count, literal
+from nudge_gym.cli.output import out, print_json, print_table
+
+if TYPE_CHECKING:
+    from nudge_gym.agents import OptimalNudgingAgent
+
+NEURAL = ("ppo", "a2c", "dqn", "sac", "td3")
+MAX_ROWS = 100
+
+
+def train_command(
+    task: Annotated[str, typer.Argument(help="An environment id, module:id, or a model file.")],
+    steps: Annotated[str, typer.Option(metavar="N", help="The most samples to take.")] = "1e6",
+    seed: Annotated[int, typer.Option(min=0)] = 0,
+    inner: Annotated[
+        str, typer.Option(help=f"A learner from `nudge-gym list`, or one of {', '.join(NEURAL)}.")
+    ] = "planner",
+    rule: Annotated[str | None, typer.Option(help="minmax, alpha or dinkelbach.")] = None,
+    tolerance: Annotated[float | None, typer.Option(help="Stop once the interval is no wider.")] = None,
+    parameters: TaskParameters = None,
+    option: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the learner. Repeatable.")
+    ] = None,
+    cost: CostSource = "cost",
+    recurrent_state: Annotated[
+        str | None, typer.Option(help="An observation, a label or episode_end.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(help="Draw the search to a .png, .svg or .pdf file.")] = None,
+    save: Annotated[Path | None, typer.Option(help="Save the agent here after every phase.")] = None,
+    resume: Annotated[
+        Path | None, typer.Option(help="Go on with a saved agent and its settings, up to --steps in all.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Learn a task by nudging, and compare the result with the exact optimum."""
+    from nudge_gym.agents import OptimalNudgingAgent
+    from nudge_gym.envs.tasks import make_task
+    from nudge_gym.experiments.plots import check_picture, plot_search
+
+    budget = count(steps, "--steps")
+    if plot:
+        check_picture(plot)
+    if save:
+        check_writable(save)
+    env = make_task(task, assignments(parameters))
+    if resume:
+        agent = OptimalNudgingAgent.load(resume, env)
+    else:
+        given = {
+            "rule": rule,
+            "cost": literal(cost),
+            "recurrent_state": _state(env, recurrent_state),
+            "seed": seed,
+        }
+        agent = OptimalNudgingAgent(env, _learner(inner), **{**given, **assignments(option)})
+    agent.learn(max(budget - agent.num_timesteps, 0), tolerance=tolerance, checkpoint=save, progress_bar=True)
+    if plot:
+        plot_search(agent, plot, task)
+    result = _result(agent, task)
+    if as_json:
+        print_json(result)
+    else:
+        _print(agent, result)
+    if agent.interrupted:
+        raise typer.Exit(130)
+
+
+def _learner(name: str) -> Any:
+    if name not in NEURAL:
+        return name
+
+    def make(env: Any) -> Any:
+        import stable_baselines3
+
+        try:
+            return getattr(stable_baselines3, name.upper())("MlpPolicy", env)
+        except AssertionError as error:
+            raise ValueError(f"{name} does not suit this task. {error}") from error
+
+    return make
+
+
+def _state(env: Any, text: str | None) -> Any:
+    labels = getattr(getattr(env.unwrapped, "model", None), "state_labels", None)
+    names = [] if labels is None or text is None else [str(label) for label in labels]
+    return env.unwrapped.observe(names.index(text)) if text in names else text and literal(text)
+
+
+def _result(agent: "OptimalNudgingAgent", task: str) -> dict[str, Any]:
+    from nudge_gym.experiments.scoring import Scorer
+
+    scorer = Scorer(agent.env)
+    exact = scorer.optimum is not None and agent.cost == "cost"
+    policy = scorer.actions(agent)
+    return {
+        "task": task,
+        "samples": agent.num_timesteps,
+        "gain": agent.gain,
+        "interval": agent.interval,
+        "optimal_gain": scorer.optimum if exact else None,
+        "policy_gain": scorer.exact_gain(agent) if exact else None,
+        "policy": policy,
+        "caveats": agent.caveats,
+        "history": [asdict(phase) for phase in agent.history],
+    }
+
+
+def _print(agent: "OptimalNudgingAgent", result: dict[str, Any]) -> None:
+    from nudge_gym.envs.tabular import TabularEnv
+
+    rows = [
+        [number, f"{phase.samples:,}", phase.rho, phase.value, "[{:.6g}, {:.6g}]".format(*phase.bracket)]
+        for number, phase in enumerate(agent.history, 1)
+    ]
+    print_table("Phases", ["phase", "samples", "ρ", "value found", "bracket"], rows)
+    task, cells = agent.env.unwrapped, {}
+    for state, action in enumerate([] if result["policy"] is None else result["policy"]):
+        if isinstance(task, TabularEnv):
+            cells[task.table_position(state)] = task.action_name(action)
+        else:
+            cells[str(state), "action"] = action
+    if cells:
+        names, columns = (list(dict.fromkeys(place[axis] for place in cells)) for axis in (0, 1))
+        grid = [[name, *(cells.get((name, column), "") for column in columns)] for name in names[:MAX_ROWS]]
+        print_table("Learnt policy", ["state", *columns], grid)
+        if len(names) > MAX_ROWS:
+            out.print(f"These are {MAX_ROWS} of {len(names):,} rows; --json has them all.\n")
+    out.print(
+        "Learnt gain                      {:.6g}, in [{:.6g}, {:.6g}]".format(agent.gain, *agent.interval)
+    )
+    if result["optimal_gain"] is not None:
+        out.print(f"Exact optimum                    {result['optimal_gain']:.6g}")
+        out.print(f"Exact gain of the learnt policy  {result['policy_gain']:.6g}")
