@@ -9,8 +9,10 @@ from typing import Annotated, Any
 import typer
 
 from nudge_gym import __version__
+from nudge_gym.cli.compare import compare_command
 from nudge_gym.cli.listing import list_command
 from nudge_gym.cli.output import err
+from nudge_gym.cli.solve import solve_command
 from nudge_gym.cli.train import train_command
 
 __all__: list[str] = []
@@ -18,6 +20,8 @@ __all__: list[str] = []
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command("list")(list_command)
 app.command("train")(train_command)
+app.command("solve")(solve_command)
+app.command("compare")(compare_command)
 
 
 def _show_version(wanted: bool) -> None:

@@ -2,17 +2,19 @@
 
 import ast
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from nudge_gym.cli.model_options import FileOptions
 
 TaskParameters = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="A parameter of the task, as for gym.make. Repeatable."),
 ]
-CostSource = Annotated[
-    str, typer.Option("--cost", help="For a foreign environment: the info key of a step's cost, or a number.")
-]
+Jobs = Annotated[int, typer.Option("--jobs", help="Worker processes; -1 for one per core.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 
@@ -39,3 +41,30 @@ def count(text: str, flag: str) -> int:
     from nudge_gym.agents.base import whole_number
 
     return whole_number(literal(text), flag, 1)
+
+
+def with_settings(text: str) -> tuple[str, dict[str, Any]]:
+    """Split ``NAME(setting=value, ...)``. A bare word stands for itself."""
+    name, bracket, rest = text.partition("(")
+    if not bracket or not text.endswith(")") or Path(text).exists():
+        return text, {}
+    try:
+        call = ast.parse(f"f({rest}", mode="eval").body
+    except SyntaxError:
+        call = None
+    if not isinstance(call, ast.Call) or call.args or not all(word.arg for word in call.keywords):
+        raise ValueError(f"Expected NAME(setting=value, ...), not {text!r}.")
+    return name, {str(word.arg): literal(ast.unparse(word.value)) for word in call.keywords}
+
+
+def open_task(text: str, parameters: dict[str, Any], files: FileOptions) -> tuple[Any, Any]:
+    """The environment, and the source of its costs: for an id, ``--cost`` is an info key or a number."""
+    from nudge_gym.envs.tasks import is_file, make_task
+
+    name, own = with_settings(text)
+    if is_file(name):
+        return make_task(name, {**parameters, **own}, files.read), "cost"
+    replace(files, cost=None).require_none(name)
+    if files.minimize:
+        raise ValueError(f"--minimize applies to a file. {name} states its own reward, which is maximised.")
+    return make_task(name, {**parameters, **own}), "cost" if files.cost is None else literal(files.cost)

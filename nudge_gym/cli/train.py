@@ -1,13 +1,13 @@
 """``nudge-gym train``."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from nudge_gym._files import check_writable
-from nudge_gym.cli.arguments import AsJson, CostSource, TaskParameters, assignments, count, literal
+from nudge_gym.cli.arguments import AsJson, TaskParameters, assignments, count, literal, open_task
+from nudge_gym.cli.model_options import FileOptions, with_file_options
 from nudge_gym.cli.output import out, print_json, print_table
 
 if TYPE_CHECKING:
@@ -17,6 +17,7 @@ NEURAL = ("ppo", "a2c", "dqn", "sac", "td3")
 MAX_ROWS = 100
 
 
+@with_file_options
 def train_command(
     task: Annotated[str, typer.Argument(help="An environment id, module:id, or a model file.")],
     steps: Annotated[str, typer.Option(metavar="N", help="The most samples to take.")] = "1e6",
@@ -30,7 +31,6 @@ def train_command(
     option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the learner. Repeatable.")
     ] = None,
-    cost: CostSource = "cost",
     recurrent_state: Annotated[
         str | None, typer.Option(help="An observation, a label or episode_end.")
     ] = None,
@@ -40,10 +40,11 @@ def train_command(
         Path | None, typer.Option(help="Go on with a saved agent and its settings, up to --steps in all.")
     ] = None,
     as_json: AsJson = False,
+    *,
+    files: FileOptions,
 ) -> None:
     """Learn a task by nudging, and compare the result with the exact optimum."""
     from nudge_gym.agents import OptimalNudgingAgent
-    from nudge_gym.envs.tasks import make_task
     from nudge_gym.experiments.plots import check_picture, plot_search
 
     budget = count(steps, "--steps")
@@ -51,13 +52,13 @@ def train_command(
         check_picture(plot)
     if save:
         check_writable(save)
-    env = make_task(task, assignments(parameters))
+    env, cost = open_task(task, assignments(parameters), files)
     if resume:
         agent = OptimalNudgingAgent.load(resume, env)
     else:
         given = {
             "rule": rule,
-            "cost": literal(cost),
+            "cost": cost,
             "recurrent_state": _state(env, recurrent_state),
             "seed": seed,
         }
@@ -65,7 +66,7 @@ def train_command(
     agent.learn(max(budget - agent.num_timesteps, 0), tolerance=tolerance, checkpoint=save, progress_bar=True)
     if plot:
         plot_search(agent, plot, task)
-    result = _result(agent, task)
+    result = _result(agent, task, -1 if files.minimize else 1)
     if as_json:
         print_json(result)
     else:
@@ -95,22 +96,32 @@ def _state(env: Any, text: str | None) -> Any:
     return env.unwrapped.observe(names.index(text)) if text in names else text and literal(text)
 
 
-def _result(agent: "OptimalNudgingAgent", task: str) -> dict[str, Any]:
+def _result(agent: "OptimalNudgingAgent", task: str, sign: int) -> dict[str, Any]:
+    """Everything to report. With ``sign`` -1 the learner saw expenses as negative rewards."""
     from nudge_gym.experiments.scoring import Scorer
+
+    def signed(value: Any) -> Any:
+        return sorted(sign * end for end in value) if isinstance(value, tuple) else sign * value + 0.0
 
     scorer = Scorer(agent.env)
     exact = scorer.optimum is not None and agent.cost == "cost"
-    policy = scorer.actions(agent)
+    history = [
+        {
+            name: value if name in ("samples", "error") else signed(value)
+            for name, value in vars(phase).items()
+        }
+        for phase in agent.history
+    ]
     return {
         "task": task,
         "samples": agent.num_timesteps,
-        "gain": agent.gain,
-        "interval": agent.interval,
-        "optimal_gain": scorer.optimum if exact else None,
-        "policy_gain": scorer.exact_gain(agent) if exact else None,
-        "policy": policy,
+        "gain": signed(agent.gain),
+        "interval": signed(agent.interval),
+        "optimal_gain": signed(scorer.optimum) if exact else None,
+        "policy_gain": signed(scorer.exact_gain(agent)) if exact else None,
+        "policy": scorer.actions(agent),
         "caveats": agent.caveats,
-        "history": [asdict(phase) for phase in agent.history],
+        "history": history,
     }
 
 
@@ -118,8 +129,8 @@ def _print(agent: "OptimalNudgingAgent", result: dict[str, Any]) -> None:
     from nudge_gym.envs.tabular import TabularEnv
 
     rows = [
-        [number, f"{phase.samples:,}", phase.rho, phase.value, "[{:.6g}, {:.6g}]".format(*phase.bracket)]
-        for number, phase in enumerate(agent.history, 1)
+        [number, f"{phase['samples']:,}", phase["rho"], phase["value"], _range(phase["bracket"])]
+        for number, phase in enumerate(result["history"], 1)
     ]
     print_table("Phases", ["phase", "samples", "ρ", "value found", "bracket"], rows)
     task, cells = agent.env.unwrapped, {}
@@ -134,9 +145,11 @@ def _print(agent: "OptimalNudgingAgent", result: dict[str, Any]) -> None:
         print_table("Learnt policy", ["state", *columns], grid)
         if len(names) > MAX_ROWS:
             out.print(f"These are {MAX_ROWS} of {len(names):,} rows; --json has them all.\n")
-    out.print(
-        "Learnt gain                      {:.6g}, in [{:.6g}, {:.6g}]".format(agent.gain, *agent.interval)
-    )
+    out.print(f"Learnt gain                      {result['gain']:.6g}, in {_range(result['interval'])}")
     if result["optimal_gain"] is not None:
         out.print(f"Exact optimum                    {result['optimal_gain']:.6g}")
         out.print(f"Exact gain of the learnt policy  {result['policy_gain']:.6g}")
+
+
+def _range(ends: list[float]) -> str:
+    return f"[{ends[0]:.6g}, {ends[1]:.6g}]"

@@ -1,6 +1,7 @@
 """Scoring a learnt policy against its task's exact answers, where the task has them."""
 
 import warnings
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,19 @@ from nudge_gym.models import StartDependentGainError, evaluate, solve
 
 class Scorer:
     def __init__(self, env: Any) -> None:
-        self._task = task = env.unwrapped
-        self.optimum: float | None = None
+        self._task = env.unwrapped
+
+    @cached_property
+    def optimum(self) -> float | None:
         """The best gain, if the task has one that can be computed."""
-        if isinstance(task, TabularEnv):
-            try:
-                self.optimum = solve(task.model).gain
-            except StartDependentGainError as error:
-                warnings.warn(str(error), stacklevel=2)
-        elif hasattr(task, "optimal_gain"):
-            self.optimum = task.optimal_gain()
+        task = self._task
+        if not isinstance(task, TabularEnv):
+            return task.optimal_gain() if hasattr(task, "optimal_gain") else None
+        try:
+            return solve(task.model).gain
+        except StartDependentGainError as error:
+            warnings.warn(str(error), stacklevel=2)
+            return None
 
     def actions(self, agent: Any) -> NDArray[Any] | None:
         """The action that the task carries out in each state, if its states can be listed."""

@@ -13,6 +13,9 @@ from nudge_gym.agents.tabular.choice import best_score, random_best
 from nudge_gym.agents.tabular.counts import Counts, entry_means, new_counts, record, with_room
 from nudge_gym.agents.tabular.loop import Rule, Walk, rare_function, rule_function
 
+NOISE_BONUS, NOVELTY_BONUS = 0.2, 0.5
+"""After t steps, a pair with n samples of standard deviation σ has the bonus t^¼ (0.2 σ / √n + 0.5 / n). The
+second term is a tenth of that until some pair has had two different outcomes."""
 WORK_PER_STEP = 12
 """How many table entries planning may touch for each sample."""
 MIN_SWEEPS, MAX_SWEEPS = 4, 40
@@ -20,7 +23,7 @@ DAMPING = 0.1
 """The share of the old value that a sweep keeps, which stops periodic tasks from oscillating."""
 
 # The entries of ``Explorer.totals``. Until ρ is known, it is NaN and the bonus alone counts.
-RHO, STEPS, NEXT_PLAN, UNIT, NOISE_WEIGHT, NOVELTY_WEIGHT, TRIED = range(7)
+RHO, STEPS, NEXT_PLAN, UNIT, NOISE_WEIGHT, NOVELTY_WEIGHT, TRIED, ZEAL = range(8)
 
 
 class Explorer(NamedTuple):
@@ -37,13 +40,9 @@ class Explorer(NamedTuple):
     score: NDArray[np.float64]
     value: NDArray[np.float64]
     totals: NDArray[np.float64]
-    knobs: NDArray[np.float64]
 
     def with_room(self) -> "Explorer":
         return self._replace(counts=with_room(self.counts))
-
-
-KNOBS = np.array([0.3, 0.25, 1.0, 0.25, 64.0, 4.0])
 
 
 def new_explorer(walk: Walk) -> Explorer:
@@ -58,8 +57,7 @@ def new_explorer(walk: Walk) -> Explorer:
         base=np.zeros(shape),
         score=np.full(shape, np.inf),
         value=np.zeros(shape[0]),
-        totals=np.array([np.nan, 0, 0, 1, 0, 1, 0]),
-        knobs=KNOBS,
+        totals=np.array([np.nan, 0, 0, 1, 0, 1, 0, 1]),
     )
 
 
@@ -107,10 +105,12 @@ def _plan(explorer: Explorer) -> None:
     totals, counts = explorer.totals, explorer.counts
     _pay(explorer)
     # Weights that grow as a power of the samples keep a steady share of them on doubtful actions.
-    totals[NOISE_WEIGHT] = explorer.knobs[0] * totals[STEPS] ** explorer.knobs[1] / totals[UNIT]
-    totals[NOVELTY_WEIGHT] = explorer.knobs[2] * totals[STEPS] ** explorer.knobs[3]
+    totals[ZEAL] = totals[STEPS] ** 0.25
+    totals[NOISE_WEIGHT] = NOISE_BONUS * totals[ZEAL] / totals[UNIT]
+    deterministic = counts.size[0] == totals[TRIED]
+    totals[NOVELTY_WEIGHT] = NOVELTY_BONUS * totals[ZEAL] * (0.1 if deterministic else 1.0)
     work = counts.size[0] + 2 * totals[TRIED] + explorer.value.size
-    pause = max(MIN_SWEEPS * work / WORK_PER_STEP, totals[STEPS] / explorer.knobs[4])
+    pause = max(MIN_SWEEPS * work / WORK_PER_STEP, totals[STEPS] / 64)
     totals[NEXT_PLAN] = totals[STEPS] + pause
     for _ in range(min(round(pause * WORK_PER_STEP / work), MAX_SWEEPS)):
         if _sweep(explorer) < 0.05 * totals[NOVELTY_WEIGHT] / totals[STEPS]:
@@ -151,7 +151,7 @@ def _sweep(explorer: Explorer) -> float:
     for entry in range(counts.size[0]):
         ahead[counts.pair[entry]] += counts.times[entry] * value[counts.arrival[entry]]
     # A slight discount bounds the values of states that cannot be reached again.
-    keep = 1 - 1 / (100 + explorer.knobs[5] * totals[TRIED])
+    keep = 1 - 1 / (100 + totals[TRIED])
     top, least, most = -np.inf, np.inf, -np.inf
     for state in range(value.size):
         if explorer.seen[state]:
@@ -162,8 +162,8 @@ def _sweep(explorer: Explorer) -> float:
                     base[state, action] = paid + keep * base[state, action] / visits
                     explorer.score[state, action] = base[state, action] + _bonus(explorer, state, action)
             best = best_score(explorer.score, explorer.allowed, state)
-            if best == np.inf:  # An untried action is worth a stay at twice the bonus of one tried once.
-                best = keep * value[state] + 2 * totals[NOVELTY_WEIGHT]
+            if best == np.inf:  # An untried action counts as a stay that pays more than any bonus.
+                best = keep * value[state] + totals[ZEAL]
             change = (1 - DAMPING) * (best - value[state])
             value[state] += change
             top, least, most = max(top, value[state]), min(least, change), max(most, change)

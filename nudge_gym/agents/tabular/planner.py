@@ -104,7 +104,7 @@ class PlanningLearner(TabularLearner):
         policy = np.where(core.visits > 0, core.visits, -1).argmax(axis=1)
         for _ in range(6):
             model = build_model(memory.counts, core, doubt)
-            best = solve_model(model, policy)
+            best = solve(model, initial_policy=policy)
             policy, used = best.policy, best.visit_share > 0
             own = rows[used], policy[used]
             # A policy that the run has hardly followed is more likely a fluke than a find.
@@ -158,10 +158,3 @@ class PlanningLearner(TabularLearner):
         answer = Answer((gain - self._rho) * cycle_cost, error * cycle_cost, cycle_cost)
         finding = Finding(answer, gain, (low, high), caveats, cycle_cost)
         return Plan(self.steps, finding, scores, np.sqrt(variance), int(states[row]))
-
-
-def solve_model(model, policy):
-    best = solve(model)
-    share = best.time_share / model.cost[np.arange(model.n_states), best.policy]
-    object.__setattr__(best, "visit_share", share / share.sum())
-    return best

@@ -1,0 +1,79 @@
+"""``nudge-gym compare``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from nudge_gym.cli.arguments import AsJson, Jobs, TaskParameters, assignments, count, open_task, with_settings
+from nudge_gym.cli.model_options import FileOptions, with_file_options
+from nudge_gym.cli.output import err, print_json, print_table, stages
+
+
+@with_file_options
+def compare_command(
+    tasks: Annotated[
+        list[str], typer.Argument(help="Environment ids, module:id or model files; or 'ID(name=value, ...)'.")
+    ],
+    method: Annotated[
+        list[str] | None,
+        typer.Option(
+            help="A method, 'NAME(setting=value, ...)', or all. Repeatable. By default, a shortlist."
+        ),
+    ] = None,
+    steps: Annotated[str, typer.Option(metavar="N", help="Samples per run.")] = "1e5",
+    seeds: Annotated[int, typer.Option(min=1, help="Reported runs per task and method.")] = 10,
+    tuning_seeds: Annotated[
+        int, typer.Option(min=0, help="Runs per point of a rival's grid; 0 for no tuning.")
+    ] = 3,
+    out: Annotated[Path, typer.Option(help="The folder for the report and the finished runs.")] = Path(
+        "nudge-gym-compare"
+    ),
+    jobs: Jobs = -1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    parameters: TaskParameters = None,
+    as_json: AsJson = False,
+    *,
+    files: FileOptions,
+) -> None:
+    """Find which method learns your tasks best. Run it again to go on after an interruption."""
+    from nudge_gym.experiments.comparison.contenders import SAMPLING, SHORTLIST, contender
+    from nudge_gym.experiments.comparison.report import write_csv, write_page
+    from nudge_gym.experiments.comparison.runs import Task
+    from nudge_gym.experiments.comparison.store import open_store
+    from nudge_gym.experiments.comparison.summary import curves, ranking
+    from nudge_gym.experiments.comparison.sweep import Comparison
+    from nudge_gym.experiments.workers import workers
+
+    names = [name for given in method or SHORTLIST for name in (SAMPLING if given == "all" else [given])]
+    contenders = [contender(name, *with_settings(name)) for name in dict.fromkeys(names)]
+    budget, shared = count(steps, "--steps"), assignments(parameters)
+    opened = [Task.of(name, *open_task(name, shared, files)) for name in dict.fromkeys(tasks)]
+    comparison = Comparison(opened, contenders, budget, seeds, tuning_seeds)
+    out.mkdir(parents=True, exist_ok=True)
+    with open_store(out / "runs.sqlite") as store, workers(jobs, scheduler) as spread, stages() as progress:
+        table = comparison.run(store, spread, progress)
+    err.print(f"{comparison.computed:,} runs made, {comparison.reused:,} kept from before.")
+    if comparison.failures:
+        first = comparison.failures[0]
+        message = f"{len(comparison.failures):,} run(s) failed; the first, {first['method']} on {first['task']}: {first['error']}"
+        if table.empty:
+            raise ValueError(message)
+        err.print(message, soft_wrap=True)
+    curve = curves(table)
+    ranked = ranking(curve)
+    write_csv(table, out / "results.csv")
+    write_page(comparison, table, curve, ranked, out / "report.html")
+    if as_json:
+        paths = {"csv": str(out / "results.csv"), "report": str(out / "report.html")}
+        print_json({"ranking": ranked.to_dict("records"), "failures": comparison.failures, **paths})
+    else:
+        rows = ([name, f"{regret:.1e}", f"{error:.1e}", done] for name, regret, error, done in ranked.values)
+        print_table(
+            "Ranking, by geometric mean over tasks", ["method", "regret", "gain error", "tasks"], rows
+        )
+        err.print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}.", soft_wrap=True)
+    if comparison.failures:
+        raise typer.Exit(1)

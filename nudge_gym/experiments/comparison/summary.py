@@ -1,0 +1,40 @@
+"""Means, bootstrap intervals and the ranking."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from nudge_gym.experiments.comparison.sweep import MEASURES
+
+FLOOR = 1e-6
+"""Smaller means count as this, so that one exact answer cannot decide a geometric mean."""
+RESAMPLES = 2000
+
+
+def bootstrap(values: ArrayLike) -> tuple[float, float, float]:
+    """The mean and its 95% percentile interval."""
+    sample = np.asarray(values, float)
+    means = np.random.default_rng(0).choice(sample, (RESAMPLES, len(sample))).mean(axis=1)
+    low, high = np.quantile(means, [0.025, 0.975], method="nearest")
+    return float(sample.mean()), float(low), float(high)
+
+
+def curves(table: pd.DataFrame) -> pd.DataFrame:
+    """Each measure over the seeds, taken from the setting that was tuned for it."""
+    rows = []
+    for measure in MEASURES:
+        own = table[table.tuned_for.isin([measure, "both", "none"])]
+        for keys, values in own.groupby(["task", "method", "samples"], sort=False)[measure]:
+            rows.append([*keys, measure, *np.maximum(bootstrap(values), FLOOR)])
+    return pd.DataFrame(rows, columns=["task", "method", "samples", "measure", "mean", "low", "high"])
+
+
+def ranking(curve: pd.DataFrame) -> pd.DataFrame:
+    """The geometric mean over tasks of each final measure, best regret first, with unfinished methods last."""
+    final = curve[curve.samples == curve.samples.max()]
+    logs = final.assign(log=np.log(final["mean"])).pivot_table("log", "method", "measure", sort=False)
+    ranked = np.exp(logs.reindex(columns=list(MEASURES)))
+    ranked["tasks"] = final.groupby("method").task.nunique()
+    return ranked.sort_values(
+        ["tasks", *MEASURES], ascending=[False, True, True], kind="stable"
+    ).reset_index()

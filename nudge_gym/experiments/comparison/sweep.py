@@ -1,0 +1,132 @@
+"""Tuning, then the reported runs."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby, product
+from typing import Any
+
+import gymnasium
+import numpy as np
+import pandas as pd
+
+from nudge_gym.experiments.comparison.contenders import Contender, make_agent
+from nudge_gym.experiments.comparison.runs import Job, Task, run_batch
+from nudge_gym.experiments.comparison.store import Store
+from nudge_gym.experiments.workers import Spread
+
+FIRST_TUNING_SEED = 1_000_000
+MEASURES = ("regret", "gain_error")
+BATCH_SAMPLES = 2_000_000
+"""Short runs travel to a worker in batches of about this many samples."""
+
+
+@dataclass
+class Comparison:
+    tasks: Sequence[Task]
+    contenders: Sequence[Contender]
+    steps: int
+    seeds: int
+    tuning_seeds: int
+    """0 runs every rival with its defaults."""
+    failures: list[dict[str, Any]] = field(default_factory=list)
+    reused: int = 0
+    computed: int = 0
+
+    def __post_init__(self) -> None:
+        if max(self.seeds, self.tuning_seeds) > 10_000:
+            raise ValueError("A comparison takes at most 10,000 seeds.")
+        for task in self.tasks:
+            env = gymnasium.make(task.spec)
+            for each in self.contenders:
+                make_agent(env, each.method, each.candidates(False)[0], task.cost, 0)
+
+    def run(self, store: Store, spread: Spread, progress: Callable[[str, int, int], None]) -> pd.DataFrame:
+        """One row for each task, method, chosen setting, seed and number of samples."""
+        entries = [
+            (task, each, settings, "")
+            for task, each in product(self.tasks, self.contenders)
+            for settings in each.candidates(self.tuning_seeds > 0)
+        ]
+        groups = [list(group) for _, group in groupby(entries, lambda entry: entry[:2])]
+        open_choices = [entry for group in groups if len(group) > 1 for entry in group]
+        seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + self.tuning_seeds)
+        trials = self._table("Tuning", open_choices, seeds, (self.steps,), store, spread, progress)
+        chosen = [entry for group in groups for entry in _choose(group, trials, self.tuning_seeds)]
+        checkpoints = tuple(sorted({max(round(self.steps * 10 ** (-third / 3)), 1) for third in range(7)}))
+        return self._table("Comparing", chosen, range(self.seeds), checkpoints, store, spread, progress)
+
+    def _table(
+        self,
+        stage: str,
+        entries: Sequence[tuple[Task, Contender, dict[str, Any], str]],
+        seeds: range,
+        checkpoints: tuple[int, ...],
+        store: Store,
+        spread: Spread,
+        progress: Callable[[str, int, int], None],
+    ) -> pd.DataFrame:
+        planned = [
+            (Job(task, each.method, settings, seed, checkpoints), each.label, purpose)
+            for (task, each, settings, purpose), seed in product(entries, seeds)
+        ]
+        jobs = {job.key: job for job, _, _ in planned}
+        results = {key: points for key in jobs if (points := store.get(key))}
+        missing = [job for key, job in jobs.items() if key not in results]
+        self.reused += len(results)
+        self.computed += len(missing)
+        size = (
+            min(max(BATCH_SAMPLES // self.steps, 1), 20)
+            if all(t.optimum is not None for t in self.tasks)
+            else 1
+        )
+        for batch in spread(
+            run_batch, [missing[start : start + size] for start in range(0, len(missing), size)]
+        ):
+            store.add((key, points) for key, points in batch if not isinstance(points, str))
+            results.update(batch)
+            progress(stage, len(results), len(jobs))
+        rows = []
+        for job, label, purpose in planned:
+            points = results[job.key]
+            row = {"task": job.task.label, "method": label, "settings": _text(job.settings), "seed": job.seed}
+            if isinstance(points, str):
+                self.failures.append({**row, "error": points})
+            else:
+                rows += [{**row, "tuned_for": purpose, **point} for point in points]
+        return _with_measures(pd.DataFrame(rows), self.tasks) if rows else pd.DataFrame()
+
+
+def _text(settings: Any) -> str:
+    return json.dumps(settings, sort_keys=True)
+
+
+def _choose(group: list[Any], trials: pd.DataFrame, seeds: int) -> list[Any]:
+    """The best setting for each measure, with the other breaking ties. A setting that failed is out."""
+    task, each, defaults, _ = group[0]
+    own = trials[(trials.task == task.label) & (trials.method == each.label)] if len(trials) else trials
+    if len(group) == 1 or own.empty:
+        return [(task, each, defaults, "none")]
+    by_setting = own.groupby("settings", sort=False)
+    means = by_setting[list(MEASURES)].mean().round(12)
+    means[by_setting.size() < seeds] = np.inf
+    settings = {_text(entry[2]): entry[2] for entry in group}
+    best = [means.sort_values(list(order), kind="stable").index[0] for order in (MEASURES, MEASURES[::-1])]
+    if best[0] == best[1]:
+        return [(task, each, settings[best[0]], "both")]
+    return [(task, each, settings[text], measure) for text, measure in zip(best, MEASURES, strict=True)]
+
+
+def _with_measures(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
+    """Regret and gain error, as shares of the optimum. With no model, the best mean gain simulated stands in."""
+    final = table[table.samples == table.samples.max()]
+    simulated = final.groupby(["task", "method", "settings"]).policy_gain.mean().groupby("task").max()
+    exact = {task.label: task.optimum for task in tasks if task.optimum is not None}
+    table["scored_by"] = np.where(table.task.isin(list(exact)), "model", "simulation")
+    table["best_gain"] = best = table.task.map({**simulated.to_dict(), **exact}).astype(float)
+    unit = best.abs().where(
+        best.abs() > 1e-12 * table.policy_gain.abs().groupby(table.task).transform("max"), 1.0
+    )
+    table["regret"] = (best - table.policy_gain) / unit
+    table["gain_error"] = ((table.gain - best).abs() / unit).fillna(np.inf)
+    return table
