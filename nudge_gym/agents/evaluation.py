@@ -18,7 +18,7 @@ from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
-from nudge_gym.wrappers.vector import NudgedVectorWrapper
+from nudge_gym.wrappers.vector import NudgedVectorWrapper, workers_are_nudged
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class Actor:
     @property
     def normalizer(self) -> Any:
         """The ``VecNormalize`` through which the policy expects its observations to have come, if any."""
-        if self.model is None or getattr(getattr(self.policy, "policy", None), "normalizer", None):
+        if self.model is None or getattr(self.policy.policy, "normalizer", None):
             return None  # An agent whose factory added the normalisation applies it itself.
         return self.model.get_vec_normalize_env()
 
@@ -219,6 +219,7 @@ def _run_single(
                 observation, info = env.reset()
     finally:
         wrapper.statistics = kept
+        kept.abandon_cycle()
     return statistics
 
 
@@ -229,7 +230,8 @@ def _run_vector(
     while not isinstance(found, NudgedVectorWrapper) and isinstance(found, gym.vector.VectorWrapper):
         found = found.env
     if not isinstance(found, NudgedVectorWrapper):
-        found = env = NudgedVectorWrapper(env, cost="cost" if cost is None else cost)
+        usual = "cost" if workers_are_nudged(env) else actor.cost
+        found = env = NudgedVectorWrapper(env, cost=usual if cost is None else cost)
     mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
     observations, infos = env.reset(seed=seed)
     found.take_statistics()

@@ -41,7 +41,7 @@ class NudgedVectorWrapper(VectorWrapper):
         super().__init__(env)
         self._given = env  # Some versions of Gymnasium close the workers when this object is collected.
         self._relays: list[Relay] = []
-        if _workers_are_nudged(env):
+        if workers_are_nudged(env):
             if recurrent_state is not None or cost != "cost":
                 raise ValueError(
                     "The workers already have a NudgedRewardWrapper: give recurrent_state and cost to it."
@@ -139,7 +139,7 @@ def info_of(infos: dict[str, Any], index: int) -> dict[str, Any]:
     }
 
 
-def _workers_are_nudged(env: VectorEnv) -> bool:
+def workers_are_nudged(env: VectorEnv) -> bool:
     workers = env.unwrapped
     if not isinstance(workers, SyncVectorEnv | AsyncVectorEnv):
         return False

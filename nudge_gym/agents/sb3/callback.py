@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import asdict
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -11,10 +12,10 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
 from nudge_gym.agents.run import Phase
-from nudge_gym.agents.sb3.discount import choose_gamma, gamma_warning, set_gamma
+from nudge_gym.agents.sb3 import discount, logs
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
-from nudge_gym.agents.sb3.payment import Floats, Price, StoredRewards, pay_when_sampled
-from nudge_gym.agents.sb3.policies import GreedyStretch, copy_policy
+from nudge_gym.agents.sb3.payment import Floats, Price, pay_when_sampled
+from nudge_gym.agents.sb3.policies import BestPolicy, GreedyStretch, copy_policy
 from nudge_gym.agents.sb3.vec_env import take_statistics
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
@@ -38,16 +39,14 @@ class NudgingCallback(BaseCallback):
         phase_steps: Steps between changes of ρ, rounded up to whole rollouts. By default a fiftieth of
             the budget, within limits.
         search: By default Dinkelbach's rule, starting from the wrapper's ρ.
-        gamma: The γ to train with. By default SB3's 0.99 becomes 1 if there is a split, and any other
-            value is kept.
+        gamma: The γ to train with. By default a model's own is kept, unless it is SB3's 0.99 and there
+            is a renewal. That becomes 1 for whole episodes, or follows the cycles' length up to 0.999.
         reward_unit: The learner is paid (r − ρk) / reward_unit. By default it is fitted to the rewards,
             or left to a ``VecNormalize`` that normalises them.
         verbose: 1 prints a line for each phase.
-
-    Attributes:
-        best_policy: A copy of the SB3 policy whose gain had the highest lower confidence bound.
-        caveats: The warnings given so far.
     """
+
+    model: Any
 
     def __init__(
         self,
@@ -68,13 +67,12 @@ class NudgingCallback(BaseCallback):
         if reward_unit is not None and not 0 < reward_unit < math.inf:
             raise ValueError(f"reward_unit must be positive and finite, not {reward_unit!r}.")
         self._phase_steps, self._gamma, self._reward_unit = phase_steps, gamma, reward_unit
+        self._given_search = None if search is None else search.state()
         self._ledger = Ledger(search or GainSearch("dinkelbach"))
-        self._first_search = search and search.state()
         self._price = Price(self.search.ask())
-        self._trained: Any = None
-        self._best: Reading | None = None
-        self._warned: dict[str, str] = {}
-        self.best_policy: Any = None
+        self._best = BestPolicy()
+        self._adopted: Any = None
+        self._warns_at_end = True
 
     @property
     def search(self) -> GainSearch:
@@ -99,74 +97,87 @@ class NudgingCallback(BaseCallback):
         return self.history[-1].interval if self.history else (-math.inf, math.inf)
 
     @property
+    def best_policy(self) -> Any:
+        """A copy of the SB3 policy whose gain had the highest lower confidence bound, or None."""
+        return self._best.policy
+
+    @property
     def best_gain(self) -> float:
         """The gain measured for ``best_policy``."""
-        return self._best.gain if self._best else math.nan
+        return self._best.reading.gain if self._best.reading else math.nan
 
     @property
     def caveats(self) -> list[str]:
-        return list(self._warned.values())
+        """Why the result may be wrong, in the words of the warnings."""
+        return self._ledger.caveats
 
     def _init_callback(self) -> None:
-        model, env = self.model, self.training_env
-        if not all(env.env_is_wrapped(NudgedRewardWrapper)):
+        model = self.model
+        if not all(self.training_env.env_is_wrapped(NudgedRewardWrapper)):
             raise ValueError(
                 "The model's environment has no NudgedRewardWrapper. Use NudgedRewardWrapper(env), or "
                 "make_vec_env(..., wrapper_class=NudgedRewardWrapper)."
             )
-        self._splits = env.get_attr("renewal")[0] != "none"
-        self._off_policy = isinstance(model, OffPolicyAlgorithm)
-        if model is not self._trained:
-            self._adopt(model)
-        self._stored: StoredRewards | None = None
-        if isinstance(model, OffPolicyAlgorithm):
-            self._stored = pay_when_sampled(model.replay_buffer, self._price)
-        self._warn("gamma", gamma_warning(model.gamma, self._splits))
-
-    def _adopt(self, model: Any) -> None:
-        """Begin a search for this model, or go on with the one that it carries."""
         state = getattr(model, "nudging_state", None)
-        if state is not None:
-            self._ledger, self._price = Ledger.from_state(state), Price(**state["price"])
-        else:
-            if self._first_search is None:
-                self._ledger = Ledger(GainSearch("dinkelbach", rho=self.training_env.get_attr("rho")[0]))
-            elif self._trained is not None:
-                self._ledger = Ledger(GainSearch.from_state(self._first_search))
-            self._price = Price(self.search.ask())
-        set_gamma(model, self._gamma or (model.gamma if state else choose_gamma(model, self._splits)))
+        if model is not self._adopted:
+            self._adopt(state)
+        renewal = self.training_env.get_attr("renewal")[0]
+        self._ledger.splits = renewal != "none"
+        is_default = state["chooses_gamma"] if state else model.gamma == discount.SB3_DEFAULT
+        self._discount = discount.Discount(renewal, chosen=is_default and self._gamma is None)
+        self._discount.start(model, self._gamma)
+        self._check_gamma()
+
         normalizer = model.get_vec_normalize_env()
         self._normalized = normalizer is not None and normalizer.norm_reward
         if self._reward_unit or self._normalized:
             self._price.unit, self._price.adapts = self._reward_unit or 1.0, False
-        self._trained, self._best, self.best_policy, self._warned = model, None, None, {}
-        self._candidate: Any = None
+        off_policy = isinstance(model, OffPolicyAlgorithm)
+        self._stored = pay_when_sampled(model.replay_buffer, self._price) if off_policy else None
+        self._store_state()
+
+    def _adopt(self, state: dict[str, Any] | None) -> None:
+        """Go on with the search that the model carries, or begin one for it."""
+        if state is not None:
+            self._ledger = Ledger.from_state(state)
+        elif self._given_search is None:
+            self._ledger = Ledger(GainSearch("dinkelbach", rho=self.training_env.get_attr("rho")[0]))
+        elif self._adopted is not None:
+            self._ledger = Ledger(GainSearch.from_state(self._given_search))
+        self._price = Price(**state["price"]) if state else Price(self.search.ask())
+        self._adopted, self._best = self.model, BestPolicy()
+
+    def _store_state(self) -> None:
+        extra = {"price": asdict(self._price), "chooses_gamma": self._discount.chosen}
+        self.model.nudging_state = {**self._ledger.state(), **extra}
 
     def _on_training_start(self) -> None:
-        budget = self.model._total_timesteps - self.model.num_timesteps
+        total = self.model._total_timesteps
+        discount.refresh_target_often(self.model, total)
         shortest = max(SHORTEST_PHASE, SHORTEST_PER_WORKER * self.model.n_envs)
-        self._length = self._phase_steps or max(min(budget // PHASES, LONGEST_PHASE), shortest)
+        self._length = self._phase_steps or max(min(total // PHASES, LONGEST_PHASE), shortest)
         # With no first ρ to go by, the first phase follows the running ratio: ρ = 0 would inflate values.
-        self._follows = self.search.rule == "dinkelbach" and self.rho == 0 and not self.history
-        self._finishing = False
+        self._follows = self.search.rule == "dinkelbach" and self.rho == 0
+        self._candidate: Any = None
         take_statistics(self.training_env)
-        self._begin_phase()
+        self._begin_phase(self.rho)
 
-    def _begin_phase(self) -> None:
+    def _begin_phase(self, rho: float) -> None:
         GreedyStretch.end(self.model)
+        self._looks_through = self._discount.looks_through(self.model)
         self._steps = 0
         self._seen: list[Floats] = []
         self._exploring: GainStatistics | None = None
-        self._set_rho(self.rho)
+        self._set_rho(rho)
+        if len(self.history) % (len(self.history) // 200 + 1) == 0:  # Copying a long history is not free.
+            self._store_state()
 
     def _set_rho(self, rho: float) -> None:
         self._price.rho = rho
         self.training_env.env_method("set_rho", rho)
-        if len(self.history) % (len(self.history) // 200 + 1) == 0:  # Copying a long history is not free.
-            self._store_state()
 
-    def _store_state(self) -> None:
-        self._trained.nudging_state = {**self._ledger.state(), "price": asdict(self._price)}
+    def _on_rollout_start(self) -> None:
+        self._rollout_splits: list[list[bool]] = []
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
@@ -178,6 +189,7 @@ class NudgingCallback(BaseCallback):
             self._fit_price()
             if self._follows:
                 self._set_rho(self._price.centre)
+
         rewards, costs = step
         self._price.make_room(rewards, costs)
         if self._stored is not None:
@@ -186,101 +198,69 @@ class NudgingCallback(BaseCallback):
             self.locals["rewards"] /= self._price.unit
         else:
             self.locals["rewards"][:] = self._price.pay(rewards, costs)
+
+        if self._looks_through:
+            splits = [info["recurrent"] for info in infos]
+            if self._stored is None:
+                self._rollout_splits.append(splits)
+            else:
+                for info in compress(infos, splits):
+                    info["TimeLimit.truncated"] = True  # A replay buffer then goes on from the next value.
         return True
 
     def _fit_price(self) -> None:
-        self._price.fit(*np.concatenate(self._seen, axis=1), afresh=not self.history)
+        rewards, costs = np.concatenate(self._seen, axis=1)
+        self._price.fit(rewards, costs, afresh=not self.history)
 
     def _on_rollout_end(self) -> None:
-        if not self._off_policy:
-            if self._steps >= self._length:
+        if any(map(any, self._rollout_splits)):
+            last = self.locals["new_obs"], self.locals["dones"]
+            discount.look_through_rollout(self.model, self._rollout_splits, *last)
+        learns_off_policy = self._stored is not None and self.model.num_timesteps > self.model.learning_starts
+        if self._exploring is not None:
+            if self._steps - self._exploring.steps >= GREEDY_SHARE * self._length:
                 self._end_phase()
-        elif self._exploring is not None:
-            if self._steps >= self._greedy_until:
-                self._end_phase()
-        elif self._steps >= (1 - GREEDY_SHARE) * self._length:
-            if self._trained.num_timesteps > self._trained.learning_starts:
-                self._begin_greedy_stretch()
-            elif self._steps >= self._length:
-                self._end_phase()
-
-    def _begin_greedy_stretch(self) -> None:
-        """Exploration lowers the measured gain, but an off-policy learner needs the greedy policy's."""
-        steps = math.ceil(GREEDY_SHARE * self._length)
-        self._exploring = take_statistics(self.training_env)
-        self._greedy_until = self._steps + steps
-        self._candidate = copy_policy(self.model, self.model.policy, self._candidate)
-        GreedyStretch(self.model, self._candidate, steps)
+        elif learns_off_policy and self._steps >= (1 - GREEDY_SHARE) * self._length:
+            # Exploration lowers the measured gain, and an off-policy learner needs the greedy policy's.
+            self._exploring = take_statistics(self.training_env)
+            self._candidate = copy_policy(self.model, self.model.policy, self._candidate)
+            GreedyStretch(self.model, self._candidate, math.ceil(GREEDY_SHARE * self._length))
+        elif self._steps >= self._length:
+            self._end_phase()
 
     def _on_training_end(self) -> None:
-        self._finishing = True
-        complete = self._exploring is not None and self._steps >= self._length * (1 - GREEDY_SHARE / 2)
-        if self._steps and (
-            not self.history or complete or (not self._off_policy and 2 * self._steps >= self._length)
-        ):
-            self._end_phase()
+        enough = 1 / 2 if self._stored is None else 1 - GREEDY_SHARE / 2
+        if self._steps and (not self.history or self._steps >= enough * self._length):
+            self._end_phase(dump=True)
         GreedyStretch.end(self.model)
         self._store_state()
-        if self._splits and not self._ledger.cycles and self._ledger.samples >= SHORTEST_PHASE:
-            self._warn(
-                "recurrence",
-                f"No cycle ended in {self._ledger.samples:,} steps: the recurrent state never recurred, and "
-                'a time limit is no renewal. Name another, or use recurrent_state="none".',
-            )
+        if self._warns_at_end:
+            for caveat in self._ledger.doubts():
+                warnings.warn(caveat, stacklevel=2)
 
-    def _end_phase(self) -> None:
+    def _end_phase(self, dump: bool = False) -> None:
         last = take_statistics(self.training_env)
         parts = [last] if self._exploring is None else [self._exploring, last]
-        readings = [Reading.of(part, self._splits) for part in parts]
-        greedy = readings[1] if len(readings) > 1 else None
+        exploring, greedy, *_ = *(Reading.of(part, self._ledger.splits) for part in parts), None
         whole = GainStatistics.pooled(parts)
         self._ledger.cycles += whole.cycles
         self._fit_price()
-        if self._ledger.close_phase(self.rho, readings[0], greedy):
-            if greedy or not self._off_policy:
-                self._keep_if_best(self._candidate if greedy else self.model.policy)
-            self._warn("gamma", gamma_warning(self.model.gamma, self._splits, whole.mean_cycle_steps))
-            self._log(whole, last.gain)
-            self._price.rho = self.search.ask()
-        elif whole.steps >= SHORTEST_PHASE and not whole.total_cost:
-            self._warn("cost", f"{whole.steps:,} steps in a row cost nothing, so they have no gain.")
-        self._begin_phase()
+        latest = self._ledger.close_phase(self.rho, exploring, greedy)
+        if latest is not None:
+            if greedy or self._stored is None:
+                self._best.offer(self.model, self._candidate if greedy else self.model.policy, latest)
+            self._discount.follow(self.model, whole.mean_cycle_steps)
+            self._check_gamma(whole.mean_cycle_steps)
+            logs.log_phase(self.model, self.history, whole, self.best_gain)
+            # SB3 writes an off-policy log only when episodes end, and A2C's only every hundredth rollout.
+            if dump or self._stored is not None or self.locals.get("log_interval") != 1:
+                self.model.dump_logs()
+            if self.verbose:
+                print(logs.describe(self.history[-1]))
+        self._begin_phase(self.rho if latest is None else self.search.ask())
 
-    def _keep_if_best(self, policy: Any) -> None:
-        latest = self._ledger.latest
-        if latest and (self._best is None or latest.interval[0] >= self._best.interval[0]):
-            self._best, self.best_policy = latest, copy_policy(self.model, policy, self.best_policy)
-
-    def _log(self, statistics: GainStatistics, phase_gain: float) -> None:
-        phase = self.history[-1]
-        figures = {
-            "rho": phase.rho,
-            "gain": phase.gain,
-            "gain_low": phase.interval[0],
-            "gain_high": phase.interval[1],
-            "phase_gain": phase_gain,
-            "best_gain": self.best_gain,
-            "bracket_low": phase.bracket[0],
-            "bracket_high": phase.bracket[1],
-            "phase": len(self.history),
-            "cycles": statistics.cycles,
-            "cycle_reward": statistics.mean_cycle_reward,
-            "cycle_cost": statistics.mean_cycle_cost,
-            "cycle_steps": statistics.mean_cycle_steps,
-        }
-        for name, figure in figures.items():
-            if math.isfinite(figure):
-                self.logger.record(f"nudging/{name}", figure)
-        # SB3 writes an off-policy log only when episodes end, and A2C's only every hundredth rollout.
-        if self._off_policy or self.locals.get("log_interval") != 1 or self._finishing:
-            self.model.dump_logs()
-        if self.verbose:
-            low, high = phase.interval
-            print(
-                f"{phase.samples:,} steps: rho {phase.rho:.5g}, gain {phase.gain:.5g} ({low:.5g} to {high:.5g})"
-            )
-
-    def _warn(self, topic: str, message: str | None) -> None:
-        if message and topic not in self._warned:
-            self._warned[topic] = message
-            warnings.warn(message, stacklevel=2)
+    def _check_gamma(self, cycle_steps: float = math.nan) -> None:
+        if self._ledger.gamma_warning is None:
+            self._ledger.gamma_warning = self._discount.warning(self.model.gamma, cycle_steps)
+            if self._ledger.gamma_warning:
+                warnings.warn(self._ledger.gamma_warning, stacklevel=2)

@@ -1,18 +1,77 @@
-"""Choosing γ, and saying when it biases the result."""
+"""How far ahead the learner looks: choosing γ, and saying when it biases the result."""
 
 import math
+from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import DQN
+from stable_baselines3.common.utils import obs_as_tensor
 
 SB3_DEFAULT = 0.99
 SHORTEST_FAIR = 0.98
 """A lower γ looks fewer than 50 steps ahead."""
-LEAST_WEIGHT = 0.8
+LEAST_WEIGHT = 0.75
 """A cycle's last step should count at least this much as its first."""
+HORIZON_CYCLES = 4
+HORIZON_STEPS = (100, 1000)
+SB3_TARGET_INTERVAL = 10_000
+SHORTEST_TARGET_INTERVAL = 250
+TARGET_COPIES = 100
 
 
-def choose_gamma(model: Any, splits: bool) -> float:
-    """1 within cycles, unless the model was given a γ of its own."""
-    return 1.0 if splits and model.gamma == SB3_DEFAULT else model.gamma
+@dataclass
+class Discount:
+    """How a model's γ is set and judged.
+
+    With γ = 1 a cycle's end is terminal, as in the paper. An error in ρ, times the cost of a whole cycle,
+    then becomes a prize or a fine for reaching the recurrent state, and a noisy learner steers by it. So by
+    default the learner looks through a split to the next value, with a horizon of a few cycles. An
+    episode's own end is always terminal.
+    """
+
+    renewal: str
+    chosen: bool
+    """Whether γ is ours to choose, and not the user's."""
+
+    def start(self, model: Any, gamma: float | None) -> None:
+        if gamma is not None:
+            set_gamma(model, gamma)
+        elif self.chosen and self.renewal == "episode_end":
+            set_gamma(model, 1.0)
+
+    def follow(self, model: Any, cycle_steps: float) -> None:
+        if self.chosen and self._has_recurrent_state and math.isfinite(cycle_steps):
+            horizon = min(max(HORIZON_CYCLES * cycle_steps, HORIZON_STEPS[0]), HORIZON_STEPS[1])
+            set_gamma(model, 1 - 1 / horizon)
+
+    def looks_through(self, model: Any) -> bool:
+        has_memory = hasattr(model.policy, "lstm_actor")  # Which a split wipes.
+        return self._has_recurrent_state and model.gamma < 1 and not has_memory
+
+    def warning(self, gamma: float, cycle_steps: float = math.nan) -> str | None:
+        """Why the user's γ is unsound here, if it is."""
+        if self.chosen:
+            return None
+        if self.renewal == "none" and gamma == 1:
+            return "gamma=1 with no recurrent state lets values drift without bound. Use 0.99, or name one."
+        remedy = "Leave gamma at its default."
+        if gamma < SHORTEST_FAIR:
+            return (
+                f"gamma={gamma:g} looks only about {1 / (1 - gamma):.0f} steps ahead, which biases the "
+                f"policy towards early rewards and away from the best gain. {remedy}"
+            )
+        if gamma < 1 and gamma**cycle_steps < LEAST_WEIGHT:
+            return (
+                f"gamma={gamma:g} weighs the end of a cycle of {cycle_steps:.0f} steps by "
+                f"{gamma**cycle_steps:.2f}, which biases the policy towards early rewards. {remedy}"
+            )
+        return None
+
+    @property
+    def _has_recurrent_state(self) -> bool:
+        return self.renewal not in ("none", "episode_end")
 
 
 def set_gamma(model: Any, gamma: float) -> None:
@@ -25,19 +84,17 @@ def set_gamma(model: Any, gamma: float) -> None:
         model.replay_buffer_kwargs = {**model.replay_buffer_kwargs, "gamma": gamma}
 
 
-def gamma_warning(gamma: float, splits: bool, cycle_steps: float = math.nan) -> str | None:
-    """Why this γ is unsound here, if it is."""
-    if not splits and gamma == 1:
-        return "gamma=1 with no recurrent state lets values drift without bound. Use 0.99, or name one."
-    remedy = "Use gamma=1." if splits else "Use gamma=0.99 or more."
-    if gamma < SHORTEST_FAIR:
-        return (
-            f"gamma={gamma:g} looks only about {1 / (1 - gamma):.0f} steps ahead, which biases the policy "
-            f"towards early rewards and away from the best gain. {remedy}"
-        )
-    if splits and gamma**cycle_steps < LEAST_WEIGHT:
-        return (
-            f"gamma={gamma:g} weighs the end of a cycle of {cycle_steps:.0f} steps by "
-            f"{gamma**cycle_steps:.2f}, which biases the policy towards early rewards. {remedy}"
-        )
-    return None
+def look_through_rollout(model: Any, splits: list[list[bool]], observations: Any, dones: Any) -> None:
+    """Compute a full rollout's returns again, as if the splits had ended no episode."""
+    with torch.no_grad():  # MaskablePPO does not show callbacks its own last values.
+        last_values = model.policy.predict_values(obs_as_tensor(observations, model.device))
+    buffer, unsplit = model.rollout_buffer, ~np.array(splits)
+    buffer.episode_starts[1:] *= unsplit[:-1]
+    buffer.compute_returns_and_advantage(last_values=last_values, dones=dones & unsplit[-1])
+
+
+def refresh_target_often(model: Any, total_steps: int) -> None:
+    """DQN sees one step further per copy to its target network. SB3's default suits Atari's long runs."""
+    if isinstance(model, DQN) and model.target_update_interval == SB3_TARGET_INTERVAL and model.tau == 1:
+        interval = max(total_steps // TARGET_COPIES, SHORTEST_TARGET_INTERVAL)
+        model.target_update_interval = min(interval, SB3_TARGET_INTERVAL)

@@ -10,6 +10,7 @@ from nudge_gym.wrappers.statistics import BATCHES, GainStatistics, ratio_interva
 
 VERSION = 1
 MOST_POOLED = 20
+ENOUGH_TO_DOUBT = 256
 STEADY = 4
 """The gain counts as steady once this many phases in a row agree."""
 
@@ -68,12 +69,14 @@ class Ledger:
         self.history: list[Phase] = []
         self.samples = 0
         self.cycles = 0
+        self.splits = False
+        self.gamma_warning: str | None = None
         self.latest: Reading | None = None
         """The gain of the recent policies."""
         self._recent: dict[str, list[Reading]] = {"exploring": [], "greedy": []}
 
-    def close_phase(self, rho: float, exploring: Reading | None, greedy: Reading | None) -> bool:
-        """Tell the search what a phase measured; False if it measured nothing."""
+    def close_phase(self, rho: float, exploring: Reading | None, greedy: Reading | None) -> Reading | None:
+        """Tell the search what a phase measured, if anything, and return the recent policies' gain."""
         window = min(len(self.history) // 4 + 1, MOST_POOLED)
         pooled = {}
         for kind, reading in (("exploring", exploring), ("greedy", greedy)):
@@ -81,24 +84,42 @@ class Ledger:
                 self._recent[kind] = [*self._recent[kind], reading][-window:]
                 pooled[kind] = pool(self._recent[kind])
         if not pooled:
-            return False
+            return None
         self.latest = pooled.get("greedy") or pooled["exploring"]
-        # Both are gains of real policies, so the higher is nearer the best. A young greedy policy can be stuck.
+        # Both are real policies' gains, so the higher is nearer the best. A young greedy one can be stuck.
         told = max(pooled.values(), key=lambda reading: reading.gain)
         value, error, cycle_cost = _cycle_value(told, rho)
         self.search.tell(value, error=error, cycle_cost=cycle_cost, rho=rho)
         self.note(rho, self.latest, told)
-        return True
+        return self.latest
 
-    def note(self, rho: float, reading: Reading, told: Reading | None = None) -> Phase:
+    def note(self, rho: float, reading: Reading, told: Reading | None = None) -> None:
         value, error, _ = _cycle_value(told or reading, rho)
         phase = Phase(self.samples, rho, value, error, self.search.bracket, reading.gain, reading.interval)
         self.history.append(phase)
-        return phase
 
     @property
     def steady(self) -> bool:
         return self.latest is not None and self.latest.phases >= STEADY
+
+    @property
+    def caveats(self) -> list[str]:
+        return [*filter(None, [self.gamma_warning]), *self.doubts()]
+
+    def doubts(self) -> list[str]:
+        """What the steps so far say against the task as it was described."""
+        if self.samples < ENOUGH_TO_DOUBT:
+            return []
+        if not self.history:
+            return [
+                f"{self.samples:,} steps gave no gain to measure: they cost nothing, or phases are too short."
+            ]
+        if self.splits and not self.cycles:
+            return [
+                f"No cycle ended in {self.samples:,} steps: the recurrent state never recurred, and a time "
+                'limit is no renewal. Name another, or use recurrent_state="none".'
+            ]
+        return []
 
     def state(self) -> dict[str, Any]:
         return {

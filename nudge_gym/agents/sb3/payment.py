@@ -10,9 +10,10 @@ from stable_baselines3 import HerReplayBuffer
 
 Floats = NDArray[np.float64]
 
-SPREADS = 1.0
-"""One unit of pay is this many root mean squares of the nudged reward."""
-LARGEST_PAY = 30.0
+SPREADS = 3.0
+"""One unit of pay is this many root mean squares of the nudged reward, which keeps most
+errors where DQN's Huber loss is quadratic and so learns means."""
+LARGEST_PAY = 10.0
 """A payment beyond this makes the unit grow at once."""
 ROUNDING = 1e-9
 

@@ -1,7 +1,6 @@
 """Copies of a model's policy that training leaves alone, and acting with one."""
 
 import inspect
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,14 @@ import torch
 from gymnasium import spaces
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
+from nudge_gym.agents.sb3.ledger import Reading
+
 
 def blank_policy(model: Any) -> Any:
     """A network like the model's, made without drawing on the random numbers that training uses."""
-    options = {"use_sde": model.use_sde} if hasattr(model.policy, "use_sde") else {}
-    options = {**(options if isinstance(model, OnPolicyAlgorithm) else {}), **model.policy_kwargs}
+    options = dict(model.policy_kwargs)
+    if isinstance(model, OnPolicyAlgorithm) and model.use_sde:
+        options["use_sde"] = True
     with torch.random.fork_rng(devices=[]):
         policy = model.policy_class(model.observation_space, model.action_space, model.lr_schedule, **options)
     policy.set_training_mode(False)
@@ -25,6 +27,22 @@ def copy_policy(model: Any, source: Any, target: Any = None) -> Any:
     target = blank_policy(model) if target is None else target
     target.load_state_dict(getattr(source, "_orig_mod", source).state_dict())  # Looks through torch.compile.
     return target
+
+
+class BestPolicy:
+    """The policy whose measured gain has the highest lower confidence bound."""
+
+    def __init__(self) -> None:
+        self.policy: Any = None
+        self.reading: Reading | None = None
+
+    def offer(self, model: Any, policy: Any, reading: Reading) -> None:
+        if self.reading is None or reading.interval[0] >= self.reading.interval[0]:
+            self.keep(model, policy, reading)
+
+    def keep(self, model: Any, policy: Any, reading: Reading) -> None:
+        # A new network, because the user may hold the old one.
+        self.policy, self.reading = copy_policy(model, policy), reading
 
 
 class GreedyStretch:
@@ -69,20 +87,16 @@ class AgentPolicy:
     def __init__(self, network: Any, normalizer: Any) -> None:
         self.network = network
         self.normalizer = normalizer
+        self._takes_masks = "action_masks" in inspect.signature(network.predict).parameters
 
     def predict(
         self, observation: Any, deterministic: bool = True, action_masks: Any = None
     ) -> tuple[Any, None]:
         if self.normalizer is not None:
             observation = self.normalizer.normalize_obs(observation)
-        masks = {"action_masks": action_masks} if _takes_masks(type(self.network)) else {}
+        masks = {"action_masks": action_masks} if self._takes_masks else {}
         action = self.network.predict(observation, deterministic=deterministic, **masks)[0]
         return action.item() if action.ndim == 0 else action, None
 
     def __call__(self, observation: Any) -> Any:
         return self.predict(observation)[0]
-
-
-@cache
-def _takes_masks(policy_class: Any) -> bool:
-    return "action_masks" in inspect.signature(policy_class.predict).parameters

@@ -13,10 +13,9 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 
 from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.sb3.callback import NudgingCallback
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.payment import StoredRewards
-from nudge_gym.agents.sb3.policies import blank_policy
+from nudge_gym.agents.sb3.policies import BestPolicy, blank_policy
 from nudge_gym.agents.sb3.trial import move_to
 
 VERSION = 1
@@ -32,8 +31,7 @@ NORMALIZER_SETTINGS = (
 )
 
 
-def write(model: Any, nudging: NudgingCallback) -> Snapshot:
-    nudging._store_state()
+def write(model: Any, best: BestPolicy) -> Snapshot:
     archive = io.BytesIO()
     model.save(archive, exclude=["nudging_state"])
     snapshot = Snapshot(files={"model.zip": archive.getvalue()})
@@ -42,13 +40,12 @@ def write(model: Any, nudging: NudgingCallback) -> Snapshot:
         "algorithm": [[kind.__module__, kind.__qualname__] for kind in type(model).__mro__],
         "n_envs": model.n_envs,
         "nudging": model.nudging_state,
-        "best": nudging._best,
-        "caveats": dict(nudging._warned),
+        "best": best.reading,
         "buffer": None,
         "normalizer": None,
     }
-    if nudging.best_policy is not None:
-        for name, tensor in nudging.best_policy.state_dict().items():
+    if best.policy is not None:
+        for name, tensor in best.policy.state_dict().items():
             snapshot.arrays[f"best.{name}"] = tensor.cpu().numpy().copy()
     if (buffer := getattr(model, "replay_buffer", None)) is not None:
         snapshot.data["buffer"] = {"pos": buffer.pos, "full": buffer.full}
@@ -82,7 +79,7 @@ def read_model(snapshot: Snapshot, env: Any) -> Any:
     return model
 
 
-def read_rest(snapshot: Snapshot, model: Any, nudging: NudgingCallback) -> None:
+def read_rest(snapshot: Snapshot, model: Any, best: BestPolicy) -> None:
     """The replay buffer and the best policy, once the callback has taken on the model."""
     data = snapshot.data
     if data["buffer"]:
@@ -92,12 +89,9 @@ def read_rest(snapshot: Snapshot, model: Any, nudging: NudgingCallback) -> None:
         buffer.pos, buffer.full = data["buffer"]["pos"], data["buffer"]["full"]
         move_to(model, None)
     if data["best"]:
-        nudging._best, nudging.best_policy = Reading(*data["best"]), blank_policy(model)
-        names = nudging.best_policy.state_dict()
-        nudging.best_policy.load_state_dict(
-            {name: torch.tensor(snapshot.arrays[f"best.{name}"]) for name in names}
-        )
-    nudging._warned.update(data["caveats"])
+        best.reading, best.policy = Reading(*data["best"]), blank_policy(model)
+        names = best.policy.state_dict()
+        best.policy.load_state_dict({name: torch.tensor(snapshot.arrays[f"best.{name}"]) for name in names})
 
 
 def _algorithm(lineage: list[list[str]]) -> Any:

@@ -19,15 +19,15 @@ from nudge_gym.wrappers.statistics import GainStatistics
 class Trial:
     """Steps an environment that has nudging, with any normalisation frozen.
 
-    ``trainee`` is the model that learns on the same workers, if there is one. The trial goes on from where
-    it stood, and leaves it where the trial ends.
+    ``trainee`` is the model that learns on the same workers, if there is one. Unless ``afresh``, the trial
+    goes on from where it stood. The model is left where the trial ends.
     """
 
-    def __init__(self, env: VecEnv, trainee: Any = None) -> None:
+    def __init__(self, env: VecEnv, trainee: Any, afresh: bool = False) -> None:
         self.env = env
         self.trainee = trainee
         self.steps = 0
-        self._observations = None if trainee is None else trainee._last_obs
+        self._observations = None if afresh else trainee._last_obs
         self._starts = np.ones(env.num_envs, dtype=bool)
 
     def run(self, actor: Actor, steps: int, normalizer: Any = None) -> GainStatistics:
@@ -57,17 +57,20 @@ class Trial:
             normalizer.training = False
         try:
             yield
+        except BaseException:
+            self._observations = None
+            raise
         finally:
             if normalizer:
                 normalizer.training, normalizer.returns = kept
             if self.trainee is not None:
-                move_to(self.trainee, self._observations, self._starts)
+                move_to(self.trainee, self._observations, self._starts, normalizer)
 
 
-def move_to(model: Any, observations: Any, starts: Any = None) -> None:
+def move_to(model: Any, observations: Any, starts: Any = None, normalizer: Any = None) -> None:
     """Tell a model that its environment has moved on without it; None makes it reset."""
     model._last_obs, model._last_episode_starts = observations, starts
-    normalizer = model.get_vec_normalize_env()
+    normalizer = normalizer or model.get_vec_normalize_env()
     if normalizer is not None and observations is not None:
         model._last_original_obs = normalizer.get_original_obs()
     buffer = getattr(model, "replay_buffer", None)
@@ -86,15 +89,14 @@ def evaluate_on_vec_env(
         try:
             env = _copy(env)
         except Exception:  # Worker processes and open files cannot be copied.
-            trainee, env, cost = actor.model, training_env, None
+            trainee, env = actor.model, training_env
     if all(env.env_is_wrapped(NudgedRewardWrapper)):
-        env = with_nudging(env, None, "cost" if cost is None else cost)
+        env = with_nudging(env, None, "cost" if cost is None or cost == actor.cost else cost)
     else:
         env = with_nudging(env, "none", actor.cost if cost is None else cost)
-    trial = Trial(env, trainee)
     if seed is not None:
         env.seed(seed)
-        trial._observations = None
+    trial = Trial(env, trainee, afresh=True)
     return trial.run(actor, steps, None if unwrap_vec_normalize(env) else actor.normalizer)
 
 
