@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from nudge_gym.cli.arguments import AsJson, TaskParameters, assignments
 from nudge_gym.cli.model_options import FileOptions, notes, with_file_options
 
 if TYPE_CHECKING:
@@ -35,10 +36,8 @@ def solve_command(
     resamples: Annotated[int, typer.Option(min=0, help="For a log's bootstrap interval; 0 for none.")] = 200,
     seed: Annotated[int, typer.Option(min=0, help="For a log's bootstrap interval.")] = 0,
     min_count: Annotated[int, typer.Option(min=1, help="In a log, name the actions seen fewer times.")] = 30,
-    settings: Annotated[
-        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="A parameter of the environment.")
-    ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    settings: TaskParameters = None,
+    as_json: AsJson = False,
 ) -> None:
     """Find the best policy of a table, a log or an environment, and prove its gain."""
     from nudge_gym.cli.output import print_json
@@ -77,7 +76,6 @@ def solve_command(
 
 
 def _open(task: str, files: FileOptions, settings: list[str]) -> "SMDP | TransitionLog":
-    from nudge_gym.cli.options import parse_settings
     from nudge_gym.envs.tasks import is_file, make_task
     from nudge_gym.models import SMDP
     from nudge_gym.models.files.reading import read_file
@@ -87,7 +85,7 @@ def _open(task: str, files: FileOptions, settings: list[str]) -> "SMDP | Transit
             raise ValueError("--set gives the parameters of an environment, not of a file.")
         return read_file(task, files.columns, files.sheet, files.decimal)
     files.require_none(task)
-    with make_task(task, parse_settings(settings)) as env:
+    with make_task(task, assignments(settings)) as env:
         model = getattr(env.unwrapped, "model", None)
         if isinstance(model, SMDP):
             return model

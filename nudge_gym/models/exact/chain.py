@@ -3,7 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from nudge_gym.models.exact.kernels import Indices, Pointers, Targets, Vector, compiled, compiled_fused
+from nudge_gym.models.exact.kernels import (
+    AHEAD,
+    CACHED_STATES,
+    Indices,
+    Pointers,
+    Targets,
+    Vector,
+    compiled,
+    compiled_fused,
+    prefetch,
+)
 from nudge_gym.models.exact.problem import Problem
 from nudge_gym.models.exact.threads import Team
 
@@ -30,13 +40,13 @@ class Chain:
     def reset(self, row_reward: Vector, restart: float) -> None:
         """Take other rewards and another chance of restarting."""
         self.row_reward, self.restart = row_reward, restart
-        self._loaded = np.full(self.n_states, -1, np.intp)
+        self.policy = np.full(self.n_states, -1, np.intp)
 
     def load(self, policy: Indices) -> None:
         problem = self.problem
         source = *problem.outcomes, self.row_reward, problem.cost, problem.n_actions, self.restart
         packed = self.indptr, self.target, self.chance, self.reward, self.cost, self.ending
-        self.team.run(_load, *source, policy, self._loaded, *packed)
+        self.team.run(_load, *source, policy, self.policy, *packed)
 
     def sweep(self, reward: Vector, gain: float, bias: Vector, out: Vector) -> tuple[float, float]:
         """Set ``out`` to r − ρk + Ph. Returns the sum of the changes and the largest."""
@@ -132,9 +142,12 @@ def _sweep(
     last: int,
 ) -> tuple[float, float]:
     total = largest = 0.0
+    fetch_until = np.uint64(len(target) - AHEAD if len(bias) > CACHED_STATES else 0)
     for state in range(np.uint64(first), np.uint64(last)):
         value = reward[state] - gain * cost[state]
         for entry in range(indptr[state], indptr[state + np.uint64(1)]):
+            if entry < fetch_until:
+                prefetch(bias, target[entry + np.uint64(AHEAD)])
             value += chance[entry] * bias[target[entry]]
         out[state] = value
         change = value - bias[state]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 RESTARTS = (1e-17, 1e-21, 1e-25, 1e-29)
 """The chance of restarting at each level. Bias grows as its inverse, which limits how small it can be."""
 SUBTRACTING_RESTART = 1e-13
-KRYLOV_RESTARTS = (1e-9, 1e-12, 1e-15, 1e-18)
+KRYLOV_RESTARTS = (1e-12, 1e-14, 1e-16, 1e-18)
 MOST_TANGLED_LU = 6000
 MOST_DENSE = 2000
 RARE = 100
@@ -49,6 +49,11 @@ class Evaluator:
         """Go on with other rewards, whose gain and bias are near zero."""
         self.chain.reset(row_reward, self._restart())
         self._guess = None
+
+    @property
+    def sweeps_per_solve(self) -> int:
+        """About how many passes over all actions cost as much as one evaluation."""
+        return 2 if isinstance(self.factors, Elimination) else 4 if self.factors is None else 30
 
     def become_dense(self) -> bool:
         """Change to elimination without limits, if that is affordable and not already in use."""

@@ -4,8 +4,13 @@ An action's advantage is r − ρk + Σ p (h' − h). Taking differences keeps i
 left, and means that any rounding in the sum of the probabilities falls on staying put.
 """
 
+from typing import Any
+
 import numpy as np
-from numba import njit
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
@@ -16,6 +21,27 @@ Indices = NDArray[np.intp]
 EPSILON = 2.0**-52
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 compiled_fused = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+
+CACHED_STATES = 200_000
+"""Up to this many states, their values stay in the processor's cache."""
+AHEAD = 96
+"""With more, a sweep asks for the value that it will need this many transitions later."""
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to fetch ``array[index]``, without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.gep(data, [context.cast(builder, arguments[1], index, types.uintp)])
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, index), generate
 
 
 @compiled_fused
@@ -41,6 +67,7 @@ def bellman(
     ``gain`` and with rounding allowed for, and the number of actions changed.
     """
     low = high = 0.0
+    fetch_until = np.uint64(len(next_state) - AHEAD if len(bias) > CACHED_STATES else 0)
     changes = 0
     for state in range(np.uint64(first), np.uint64(last)):
         here = bias[state]
@@ -55,6 +82,8 @@ def bellman(
             advantage = reward[row] - charge
             size = abs(reward[row]) + abs(charge)
             for entry in range(begin, end):
+                if entry < fetch_until:
+                    prefetch(bias, next_state[entry + np.uint64(AHEAD)])
                 step = bias[next_state[entry]] - here
                 advantage += probability[entry] * step
                 size += probability[entry] * abs(step)
@@ -192,16 +221,3 @@ def advantages(
             if count and error > worst * cost_floor[row]:
                 worst = error / cost_floor[row]
     return worst
-
-
-@compiled
-def likeliest_moves(
-    indptr: Pointers, next_state: Targets, probability: Vector, n_actions: int, out: NDArray[np.int32]
-) -> None:
-    """Each row's likeliest next state other than its own; its own if there is none."""
-    for row in range(len(out)):
-        state = row // n_actions
-        out[row], most = state, 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            if probability[entry] > most and next_state[entry] != state:
-                out[row], most = next_state[entry], probability[entry]

@@ -59,9 +59,16 @@ class Downstream(Elimination):
 class SparseLU:
     """SuperLU with a minimum-degree order, for grids. It subtracts, so restarts cannot be very rare."""
 
+    def __init__(self) -> None:
+        self._subject: tuple[int, float, bytes] | None = None
+
     def factor(self, chain: Chain, root: int) -> bool:
         from scipy.sparse.linalg import splu
 
+        subject = root, chain.restart, chain.policy.tobytes()
+        if subject == self._subject:
+            return True
+        self._subject = subject
         jumps = chain.jumps()
         jumps.data[jumps.indptr[root] : jumps.indptr[root + 1]] = 0.0
         jumps.data[jumps.indices == root] = 0.0

@@ -5,16 +5,19 @@ from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from nudge_gym.models.exact import kernels
 from nudge_gym.models.exact.evaluator import Evaluator, Value
 from nudge_gym.models.exact.kernels import Indices
 from nudge_gym.models.exact.progress import Progress
-from nudge_gym.models.graph import next_hops
+from nudge_gym.models.exact.steering import Roads
 from nudge_gym.search import GainSearch
 
-FIRST_STEER = 4
+FIRST_STEER = 5
+STEER_ABOVE = 100
+"""With fewer states, improvement alone soon reaches them all."""
+MANY = 0.02
+"""Steering that changes this share of the actions is soon tried again."""
 MOST_STEPS = 2000
 MOST_NUDGES = 60
 ABANDONED = 1e4
@@ -80,7 +83,7 @@ class Improver:
     def _improve(self, evaluate: Callable[[bool], Value]) -> Value:
         progress, policy, problem = self.progress, self.policy, self.progress.problem
         seen: set[int] = set()
-        rough, steer_at = problem.n_actions > 1, FIRST_STEER
+        rough, steer_at, rescue_at, wait = problem.n_actions > 1, FIRST_STEER, 2, 1
         for step in range(MOST_STEPS):
             value = evaluate(rough)
             self._gain = self.base + value.gain
@@ -93,13 +96,17 @@ class Improver:
             if value.settled:
                 seen.add(key)
             ahead, changes = Value(value.gain, value.bias.copy(), value.noise), 0
-            if step == steer_at and self.evaluator.factors is not None:
-                steer_at *= 2
-                changes += self._steer(ahead)
-            changes += self._look_ahead(ahead, backwards=step % 2 == 0)
-            if changes:
-                self._look_ahead(ahead, backwards=step % 2 == 1)
-            elif value.settled:
+            if self.evaluator.factors is not None and len(policy) > STEER_ABOVE:
+                if step >= steer_at or (step >= rescue_at and self._split(value)):
+                    changes += self._steer(ahead)
+                    wait = 2 if changes > MANY * len(policy) else 2 * wait
+                    steer_at, rescue_at = 2 * step + 2, step + wait
+            for sweep in range(self.evaluator.sweeps_per_solve):
+                changed = self._look_ahead(ahead, backwards=(step + sweep) % 2 == 0)
+                changes += changed
+                if not changed:
+                    break
+            if not changes and value.settled:
                 break
             rough = changes > 0
         return value
@@ -110,30 +117,27 @@ class Improver:
         values = value.gain, value.bias, value.noise, self._margin()
         return kernels.look_ahead(*table, *values, chain.restart, self.evaluator.root, self.policy, backwards)
 
-    def _steer(self, value: Value) -> int:
-        """Try heading straight for the best state, and for the root, and adopt that wherever it is better.
+    def _split(self, value: Value) -> bool:
+        """Whether some states are cut off from the others until a restart, and have another gain."""
+        return bool(np.ptp(value.bias) * self.evaluator.chain.restart > 1e-7 * self.progress.typical_reward)
 
-        Far from a reward, one-step improvement sees nothing, and would need a pass for every few states.
-        """
+    def _steer(self, value: Value) -> int:
+        """Try heading for the best state, or else for the root, and adopt that wherever it is better."""
         evaluator, changes = self.evaluator, 0
-        moves, graph = self._likeliest
-        for target in {int(value.bias.argmax()), evaluator.root}:
-            leads = moves == next_hops(graph, np.array([target]))[:, None]
-            leads[target] = False
-            route = np.where(leads.any(axis=1), leads.argmax(axis=1), self.policy)
+        for target in dict.fromkeys((int(value.bias.argmax()), evaluator.root)):
+            # States that are all but as good as the target already lead to it, and keep their actions.
+            near = value.bias >= value.bias[target] - 1e-6 * np.ptp(value.bias)
+            route = np.where(near, self.policy, self._roads.towards(target, self.policy))
             other = evaluator.value_at(route, value.gain, self._margin())
             better = other.bias - other.noise > value.bias + value.noise
             changes += int(np.count_nonzero(better & (route != self.policy)))
             np.copyto(self.policy, route, where=better)
             np.copyto(value.bias, other.bias, where=better)
             np.copyto(value.noise, other.noise, where=better)
+            if changes > MANY * len(route):
+                break
         return changes
 
     @cached_property
-    def _likeliest(self) -> tuple[np.ndarray, sp.csr_array]:
-        problem = self.progress.problem
-        n, m = problem.n_states, problem.n_actions
-        moves = np.empty(n * m, np.int32)
-        kernels.likeliest_moves(*problem.outcomes, m, moves)
-        pointers = np.arange(0, n * m + 1, m, dtype=np.int32)
-        return moves.reshape(n, m), sp.csr_array((np.ones(n * m, bool), moves, pointers), shape=(n, n))
+    def _roads(self) -> Roads:
+        return Roads(self.progress)

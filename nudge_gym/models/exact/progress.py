@@ -70,7 +70,8 @@ class Progress:
             reward, cost = np.abs(problem.reward), problem.cost
         sizes = np.sort(reward[reward > 0])
         typical_cost = float(cost.sum()) / len(cost) or float(problem.cost.max())
-        self._small_gain = NEAR_ZERO * float(sizes[len(sizes) // 4]) / typical_cost if len(sizes) else 0.0
+        self.typical_reward = float(sizes[len(sizes) // 4]) if len(sizes) else 0.0
+        self._small_gain = NEAR_ZERO * self.typical_reward / typical_cost
 
     def aim(self, gain: float) -> float:
         """The width of interval that is good enough."""

@@ -27,4 +27,8 @@ class Team:
         if self._pool is None:
             return [kernel(*arguments, *self._first)]
         pending = [self._pool.submit(kernel, *arguments, *states) for states in self._others]
-        return [kernel(*arguments, *self._first), *(job.result() for job in pending)]
+        results = [kernel(*arguments, *self._first)]
+        for job, states in zip(pending, self._others, strict=True):
+            # On a busy machine the other thread may not have begun.
+            results.append(kernel(*arguments, *states) if job.cancel() else job.result())
+        return results
