@@ -62,12 +62,11 @@ class JacobiLearner(Learner):
 
     def train(self, steps: int) -> None:
         split, end = self.split, self._steps + steps
-        while not self.solved and self._steps < end:
-            # A sweep is made once all its backups have been paid for.
-            self._steps = min(end, (split.sweeps + 1) * len(split.values))
-            if self._steps % len(split.values) == 0:
-                split.sweep(self._rho, self.gauss_seidel)
-                self.solved = split.change <= self._precision * split.size
+        paid_for = end // len(split.values) - split.sweeps
+        if paid_for:
+            split.sweep(self._rho, self.gauss_seidel, paid_for, self._precision)
+            self.solved = split.settled
+        self._steps = split.sweeps * len(split.values) if self.solved else end
 
     def finding(self) -> Finding:
         split, model = self.split, self.split.model

@@ -12,6 +12,7 @@ from nudge_gym import __version__
 from nudge_gym.cli.compare import compare_command
 from nudge_gym.cli.listing import list_command
 from nudge_gym.cli.output import err
+from nudge_gym.cli.reproduce import reproduce_command
 from nudge_gym.cli.solve import solve_command
 from nudge_gym.cli.train import train_command
 
@@ -22,6 +23,7 @@ app.command("list")(list_command)
 app.command("train")(train_command)
 app.command("solve")(solve_command)
 app.command("compare")(compare_command)
+app.command("reproduce")(reproduce_command)
 
 
 def _show_version(wanted: bool) -> None:

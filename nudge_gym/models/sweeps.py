@@ -1,6 +1,7 @@
 """Dynamic programming on the split task, counted in sweeps, as in the paper's section 6.2."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -43,6 +44,26 @@ def _sweep(
     return change, size, rho + low, rho + high
 
 
+@njit(cache=True)
+def _settle(
+    table: tuple[Any, ...],
+    rho: float,
+    values: NDArray[np.float64],
+    policy: NDArray[np.int64],
+    in_place: bool,
+    precision: float,
+    most: int,
+) -> tuple[int, bool, float, float]:
+    source, low, high = values if in_place else values.copy(), -math.inf, math.inf
+    for done in range(most):
+        for state in range(len(values)):
+            source[state] = values[state]
+        change, size, low, high = _sweep(*table, rho, source, values, policy)  # type: ignore[call-arg]
+        if change <= precision * size:
+            return done + 1, True, low, high
+    return most, False, low, high
+
+
 class SplitValues:
     """The values of the task that ends on arrival at the recurrent state."""
 
@@ -52,20 +73,26 @@ class SplitValues:
         self.values = np.zeros(model.n_states)
         self.policy = model.fallback.astype(np.int64)
         self.sweeps = 0
-        self.change = self.size = math.inf
-        """The largest change in the last sweep, and the largest value after it."""
-        self._ends = np.arange(model.n_states) == recurrent_state
+        self.settled = False
+        """Whether the last sweep met its ``precision``."""
+        ends = np.arange(model.n_states) == recurrent_state
+        self._table = model.indptr, model.next_state, model.probability, model.reward, model.cost, ends
 
     @property
     def value(self) -> float:
         return float(self.values[self.recurrent_state])
 
-    def sweep(self, rho: float, gauss_seidel: bool) -> tuple[float, float]:
-        """Back up every state. After a Jacobi sweep with positive costs, the result bounds the best gain."""
-        model, source = self.model, self.values if gauss_seidel else self.values.copy()
-        table = model.indptr, model.next_state, model.probability, model.reward, model.cost
-        self.change, self.size, low, high = _sweep(*table, self._ends, rho, source, self.values, self.policy)
-        self.sweeps += 1
+    def sweep(
+        self, rho: float, gauss_seidel: bool, most: int = 1, precision: float = 0.0
+    ) -> tuple[float, float]:
+        """Back up every state ``most`` times, or until no value moves by ``precision`` times the largest.
+
+        After a Jacobi sweep with positive costs, the result bounds the best gain.
+        """
+        done, self.settled, low, high = _settle(
+            self._table, rho, self.values, self.policy, gauss_seidel, precision, most
+        )
+        self.sweeps += done
         return low, high
 
 

@@ -1,0 +1,87 @@
+"""The effect of the bound D, with exact solves (paper, section 6.1)."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome
+from nudge_gym.experiments.plots import new_figure
+from nudge_gym.models import solve
+from nudge_gym.models.sweeps import SplitValues
+from nudge_gym.search import GainSearch
+
+FACTORS = (0.2, 0.4, 0.6, 0.8, 1, 10, 100)
+WIDTH = 1e-6
+
+
+def value_bound(effort: Effort) -> Outcome:
+    env: Any = gymnasium.make("AccessControl-v0", merge_full=False)
+    split, optimum = SplitValues(env.unwrapped.model, 0), solve(env.unwrapped.model).gain
+
+    def value_at(rho: float) -> float:
+        split.sweep(rho, gauss_seidel=True, most=10**6, precision=1e-15)
+        return split.value
+
+    def cycle_reward(rho: float) -> float:
+        return value_at(rho) + rho * (value_at(rho) - value_at(rho + 1e-6)) / 1e-6
+
+    delta = value_at(0.0)
+    runs = {
+        factor: GainSearch(value_bound=factor * delta, tolerance=WIDTH).run(value_at) for factor in FACTORS
+    }
+    solves = {factor: len(run.solves) for factor, run in runs.items()}
+    near = {
+        factor: next(n for n, each in enumerate(run.solves, 1) if abs(each.rho / optimum - 1) < 0.01)
+        for factor, run in runs.items()
+    }
+    largest = {factor: max(cycle_reward(each.rho) for each in run.solves) for factor, run in runs.items()}
+    low = [factor for factor in FACTORS if factor < 0.6]
+    claims = [
+        Claim("Δ = 151.7715", f"{delta:.4f}", round(delta, 4) == 151.7715, "Exact solution."),
+        Claim(
+            "With D = Δ, ρ is nearly optimal after about four solves",
+            f"{near[1]} solves",
+            3 <= near[1] <= 5,
+            "Within 1% after 3 to 5.",
+        ),
+        Claim(
+            "Each tenfold rise of D costs about three more solves",
+            f"{solves[1]}, {solves[10]} and {solves[100]} solves",
+            2 <= (solves[100] - solves[1]) / 2 <= 4,
+            f"2 to 4 more on average, to a bracket of {WIDTH:g}.",
+        ),
+        Claim(
+            "A D a little below Δ converges slightly faster",
+            f"{solves[0.8]} solves at 0.8 Δ and {solves[0.6]} at 0.6 Δ, against {solves[1]}",
+            min(solves[0.8], solves[0.6]) < solves[1],
+            "Fewer solves at either.",
+        ),
+        Claim(
+            "Below 0.6 Δ, policies visited leave the triangle and the method fails",
+            "; ".join(
+                f"at {factor} Δ, error {abs(runs[factor].gain - optimum):.0e}, "
+                f"largest cycle reward {largest[factor] / (factor * delta):.2f} D"
+                for factor in low
+            ),
+            all(abs(runs[factor].gain - optimum) > WIDTH for factor in low),
+            "The paper's code fails on a negative root. Our search drops a bound that an answer contradicts.",
+        ),
+    ]
+    figure = new_figure(10, 3.6)
+    left, right = figure.subplots(1, 2)
+    for factor, run in runs.items():
+        rho, value = np.array([each[:2] for each in run.solves]).T
+        for axes, errors in (left, rho - optimum), (right, value):
+            style = "--" if factor < 1 else "-"
+            axes.semilogy(np.arange(len(rho)) + 1, np.abs(errors), style, label=f"D = {factor} Δ")
+    left.set(xlabel="solves", title="Distance from ρ to the best gain")
+    right.set(xlabel="solves", title="Size of the value found")
+    figure.legend(*left.get_legend_handles_labels(), loc="outside right center")
+    table = [
+        ["D / Δ", *FACTORS],
+        ["solves until ρ is within 1%", *near.values()],
+        [f"solves to a bracket of {WIDTH:g}", *solves.values()],
+    ]
+    method = "The published Δ needs 44 states, split at no free server and priority 8, not the 41 described."
+    return Outcome("The bound D (section 6.1)", method, claims, table, figure)
