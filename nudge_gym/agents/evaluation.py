@@ -226,10 +226,8 @@ def _run_single(
 def _run_vector(
     actor: Actor, env: VectorEnv, steps: int, seed: int | None, cost: Cost | None
 ) -> GainStatistics:
-    found: Any = env
-    while not isinstance(found, NudgedVectorWrapper) and isinstance(found, gym.vector.VectorWrapper):
-        found = found.env
-    if not isinstance(found, NudgedVectorWrapper):
+    found = next((layer for layer in layers(env) if isinstance(layer, NudgedVectorWrapper)), None)
+    if found is None:
         usual = "cost" if workers_are_nudged(env) else actor.cost
         found = env = NudgedVectorWrapper(env, cost=usual if cost is None else cost)
     mode = AutoresetMode(env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))

@@ -1,6 +1,8 @@
 """The wrapper that pays r − ρk and cuts an endless task into cycles."""
 
 import math
+import warnings
+from collections.abc import Iterable
 from copy import copy, deepcopy
 from typing import Any
 
@@ -9,6 +11,9 @@ import gymnasium as gym
 from nudge_gym.wrappers.costs import Cost, as_number, check_cost_source, check_rho, step_cost
 from nudge_gym.wrappers.renewal import find_renewal, layers
 from nudge_gym.wrappers.statistics import GainStatistics
+
+DISTORTING = ("NormalizeReward", "ClipReward", "ClipRewardEnv")
+"""Gymnasium's and SB3's wrappers that change rewards as an aid to learning, by class name."""
 
 
 class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -54,6 +59,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
                 "twice. Pass the environment without it."
             )
         check_cost_source(cost)
+        warn_of_distortion(layers(env))
         self.rho = rho
         self.recurrent_state = recurrent_state
         self.cost = cost
@@ -135,6 +141,16 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
 
 def is_nudged(env: gym.Env[Any, Any]) -> bool:
     return any(isinstance(layer, NudgedRewardWrapper) for layer in layers(env))
+
+
+def warn_of_distortion(inner_layers: Iterable[object]) -> None:
+    for layer in inner_layers:
+        if (name := type(layer).__name__) in DISTORTING:
+            warnings.warn(
+                f"{name} changes the rewards before nudging sees them, so the gain will not be the task's. "
+                "Remove it, or put it outside the nudging wrapper.",
+                stacklevel=3,
+            )
 
 
 def _copy(value: Any) -> Any:

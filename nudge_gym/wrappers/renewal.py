@@ -12,9 +12,9 @@ Renewal = Literal["own", "observation", "predicate", "episode_end", "none"]
 Predicate = Callable[[Any], bool]
 
 
-def layers(env: gym.Env[Any, Any]) -> Iterator[gym.Env[Any, Any]]:
-    """The wrappers from the outside in, then the bare environment."""
-    while isinstance(env, gym.Wrapper):
+def layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, then the bare environment or vector environment."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         yield env
         env = env.env
     yield env

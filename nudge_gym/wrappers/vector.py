@@ -8,15 +8,16 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import iterate
 
 from nudge_gym.wrappers.costs import Cost, check_rho
-from nudge_gym.wrappers.nudged import NudgedRewardWrapper
+from nudge_gym.wrappers.nudged import NudgedRewardWrapper, warn_of_distortion
 from nudge_gym.wrappers.relay import Relay, twin
+from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
 
 STEP_KEYS = ("original_reward", "cost", "recurrent", "inner_terminated")
 
 
 class NudgedVectorWrapper(VectorWrapper):
-    """``NudgedRewardWrapper`` for a vector environment in any autoreset mode: one ρ and one set of statistics.
+    """``NudgedRewardWrapper`` for a vector environment in any autoreset mode, with one ρ for all workers.
 
     A split must happen inside each worker, below the autoreset. Workers of a ``SyncVectorEnv`` get their
     wrapper here. For an asynchronous one, pass ``wrappers=[NudgedRewardWrapper]`` to ``gym.make_vec``;
@@ -39,6 +40,8 @@ class NudgedVectorWrapper(VectorWrapper):
         self, env: VectorEnv, rho: float | None = None, *, recurrent_state: Any = None, cost: Cost = "cost"
     ) -> None:
         super().__init__(env)
+        if any(isinstance(layer, NudgedVectorWrapper) for layer in layers(env)):
+            raise ValueError("The environment already has a NudgedVectorWrapper; it cannot be nudged twice.")
         self._given = env  # Some versions of Gymnasium close the workers when this object is collected.
         self._relays: list[Relay] = []
         if workers_are_nudged(env):
@@ -49,6 +52,7 @@ class NudgedVectorWrapper(VectorWrapper):
         elif isinstance(env.unwrapped, SyncVectorEnv):
             self.env = _with_nudged_workers(env, recurrent_state, cost)
         else:
+            warn_of_distortion(layers(env))
             spaces = env.single_observation_space, env.single_action_space
             self._relays = [Relay(*spaces, recurrent_state, cost) for _ in range(env.num_envs)]
             if self.renewal not in ("none", "episode_end"):
