@@ -1,5 +1,7 @@
 """Reference answers by dense algebra and a linear program. Shares no code with the solvers."""
 
+from decimal import Decimal, localcontext
+
 import numpy as np
 from scipy.optimize import linprog
 
@@ -37,6 +39,42 @@ def optimal_gain(model, minimize=False):
         if gain is not None and sign * found <= sign * gain:
             return float(gain)
         gain = found
+
+
+def precise_gain(model, minimize=False):
+    """The same program by the textbook simplex method in 150 digits, for a few dozen states.
+
+    HiGHS takes frequencies under its tolerance for zero, and so misses the optimum of the hardest models.
+    """
+    n, sign, tiny = model.n_states, -1 if minimize else 1, Decimal("1e-70")
+    states, actions = np.nonzero(model.mask)
+    exact, columns = np.vectorize(Decimal, [object]), np.arange(len(states))
+
+    def pivot(row, column):
+        table[row] /= table[row, column]
+        others = [i for i in np.flatnonzero(table[:, column]) if i != row]
+        used = np.flatnonzero(table[row])
+        table[np.ix_(others, used)] -= np.outer(table[others, column], table[row, used])
+        basis[row] = column
+
+    with localcontext(prec=152):
+        # Rows: the balance of each state, a total cost of 1, the objective. The last column but one is a
+        # ruinous way to idle, which makes a first vertex; the last is the right-hand side.
+        table, basis = np.full((n + 2, len(states) + 2), Decimal(0)), {}
+        table[:n, :-2] = -exact(dense(model)[states, actions].T)
+        table[states, columns] -= table[:n, :-2].sum(axis=0)
+        table[n] = exact([*model.cost[states, actions], 1.0, 1.0])
+        table[n + 1] = exact([*(-sign * model.reward[states, actions]), 1e20, 0.0])
+        for row in range(n):
+            if len(found := np.flatnonzero(abs(table[row]) > tiny)):
+                pivot(row, found[0])
+        pivot(n, len(states))
+        rng = np.random.default_rng(0)  # ties are broken at random, so that it cannot cycle
+        while table[-1, column := table[-1, :-1].argmin()] < -tiny:
+            ratios = {i: table[i, -1] / table[i, column] for i in basis if table[i, column] > tiny}
+            least = min(ratios.values())
+            pivot(rng.choice([i for i, ratio in ratios.items() if ratio <= least + tiny]), column)
+        return sign * float(table[-1, -1])
 
 
 def stationary(P):

@@ -8,7 +8,7 @@ import numpy as np
 
 from nudge_gym.models.exact import kernels
 from nudge_gym.models.exact.evaluator import Evaluator, Value
-from nudge_gym.models.exact.kernels import Indices
+from nudge_gym.models.exact.kernels import EPSILON, Indices
 from nudge_gym.models.exact.progress import Progress
 from nudge_gym.models.exact.steering import Roads
 from nudge_gym.search import GainSearch
@@ -22,6 +22,8 @@ MOST_STEPS = 2000
 MOST_NUDGES = 60
 ABANDONED = 1e4
 """A root is given up when its cycles have grown this many times as long."""
+LONGEST = 1e12
+"""Or when they cost this many times the cheapest action: the bracket would be wider than doubles resolve."""
 
 
 class Improver:
@@ -62,12 +64,12 @@ class Improver:
         least_cost = float(problem.cost_floor[problem.available].min())
         search = GainSearch(rho=floor, min_cycle_cost=least_cost, max_solves=MOST_NUDGES)
         longest = ABANDONED * evaluator.value_at(policy, floor, self._margin()).cycle_cost
-        best_policy = policy.copy()
+        longest, best_policy = min(longest, LONGEST * least_cost), policy.copy()
         while not search.done and not self.progress.done:
             rho = search.ask()
             found = self._improve(partial(self._value_at, rho))
             gain = rho + found.cycle_value / found.cycle_cost
-            if gain >= floor - self._margin() / 10:
+            if gain - 8 * EPSILON * abs(rho - gain) >= floor - self._margin() / 10:
                 floor, best_policy = max(gain, floor), policy.copy()
             if found.cycle_cost > longest or abs(gain - rho) <= self._margin():
                 break
@@ -96,11 +98,11 @@ class Improver:
             if value.settled:
                 seen.add(key)
             ahead, changes = Value(value.gain, value.bias.copy(), value.noise), 0
-            if self.evaluator.factors is not None and len(policy) > STEER_ABOVE:
-                if step >= steer_at or (step >= rescue_at and self._split(value)):
-                    changes += self._steer(ahead)
-                    wait = 2 if changes > MANY * len(policy) else 2 * wait
-                    steer_at, rescue_at = 2 * step + 2, step + wait
+            may_steer = self.evaluator.factors is not None and len(policy) > STEER_ABOVE
+            if may_steer and (step >= steer_at or (step >= rescue_at and self._split(value))):
+                changes += self._steer(ahead)
+                wait = 2 if changes > MANY * len(policy) else 2 * wait
+                steer_at, rescue_at = 2 * step + 2, step + wait
             for sweep in range(self.evaluator.sweeps_per_solve):
                 changed = self._look_ahead(ahead, backwards=(step + sweep) % 2 == 0)
                 changes += changed

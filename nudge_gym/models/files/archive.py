@@ -51,6 +51,8 @@ def load(path: Path) -> SMDP:
                     f"The format has version {version!r}; this nudge-gym reads {VERSION}. Upgrade it."
                 )
             names = [name for name in (*TYPES, *LABEL_FIELDS) if f"{name}.npy" in archive.namelist()]
+            if len(names) + 1 != len(archive.namelist()):
+                raise ValueError("it has a member that is no part of a model")
             fields: dict[str, Any] = {name: _array(archive, name) for name in names}
         for name in set(LABEL_FIELDS) & set(fields):
             fields[name] = [hashable(label) for label in json.loads(fields[name].tobytes())]

@@ -64,6 +64,21 @@ def label(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
 
+def spelling(text: str) -> str:
+    """What is left of a label without the ways in which people type one word differently.
+
+    Short and mixed-case labels keep their case, which may be their meaning.
+
+    >>> [spelling(text) for text in ("Run  Fast", "RUN FAST.", "Aa", "AaBb")]
+    ['run fast', 'run fast', 'Aa', 'AaBb']
+    """
+    text = " ".join(unicodedata.normalize("NFKC", text).split())
+    if sum(map(str.isalpha, text)) < 3:
+        return text
+    plain = text in (text.upper(), text.title(), text.capitalize())
+    return (text.lower() if plain else text).removesuffix(".")
+
+
 def whole(text: str) -> int | None:
     """The integer that a label such as ``7`` or ``7.0`` stands for. ``007`` is a name."""
     found = WHOLE.fullmatch(text)

@@ -55,22 +55,41 @@ def read_delimited(path: Path, wanted: Wanted, decimal: str | None) -> Grid:
     texts = (row[column] for _, row in sample for column in numeric if column < len(row))
     mark = decimal or next(iter(cells.decimal_marks(texts)[0]), None) if quick else None
     quick = quick and (mark is not None or separator != ";")
+    counted = _counted(data, separator, [row for _, row in sample], labels) if quick else []
     while True:
         try:
-            frame = parse(width, labels if quick else labels + numeric, mark or ".")
+            named = [column for column in labels if column not in counted]
+            frame = parse(width, named if quick else labels + numeric, mark or ".")
         except pd.errors.ParserError as error:
             longer = re.search(r"saw (\d+)", str(error))
             if longer and width < int(longer[1]) <= len(header) + 20:
                 width = len(header) + 20
                 continue
             raise _unreadable(path, str(error), above + 1) from None
-        if not quick or all(frame[column].dtype.kind in "iuf" for column in numeric):
+        if quick and any(frame[column].dtype.kind not in "iuf" for column in numeric):
+            quick = False
+        elif quick and any(frame[column].dtype.kind != "i" for column in counted):
+            counted = []
+        else:
             break
-        quick = False
     frame.index = pd.RangeIndex(above + 2, above + 2 + len(frame))
     grid = Grid(str(path), header, positions, frame, separator)
     _check_no_overflow(grid)
     return grid
+
+
+def _counted(data: bytes, separator: str, sample: list[list[str]], labels: list[int]) -> list[int]:
+    """The label columns that seem to hold integers, if no cell such as ``007`` or ``+7`` would be altered."""
+    columns = [i for i in labels if all(i < len(row) and row[i].isdecimal() for row in sample)]
+    opens = np.isin(np.arange(256), list(f'{separator}\n\r\t "-'.encode()))
+    text = np.frombuffer(data, np.uint8)
+    for first in range(0, len(text) if columns else 0, SAMPLE_BYTES):
+        part = text[first : first + SAMPLE_BYTES + 2]
+        before, here, after = part[:-2], part[1:-1], part[2:]
+        leading = ((here == ord("0")) | (here == ord("+"))) & (after - ord("0") < 10)
+        if opens[before[leading]].any():
+            return []
+    return columns
 
 
 def _as_utf8(path: Path, data: bytes) -> bytes:
@@ -90,7 +109,9 @@ def _as_utf8(path: Path, data: bytes) -> bytes:
         except UnicodeDecodeError:
             data = data.decode("latin-1").encode()
     if b"\0" in data:
-        raise ModelError(f"{path}: The file is not a text table. Save it as CSV, TSV or XLSX.")
+        if re.search(rb"[\x01-\x08\x0e-\x19]", data[:SAMPLE_BYTES]):
+            raise ModelError(f"{path}: The file is not a text table. Save it as CSV, TSV or XLSX.")
+        data = data.replace(b"\0", b"")  # the padding of fixed-width exports
     data = data.removeprefix(codecs.BOM_UTF8)
     return data[:-1] if data.endswith(b"\x1a") else data
 

@@ -74,7 +74,7 @@ class Grid:
         return np.array([not str(cell).strip() for cell in coded.cells])[coded.codes]
 
     def _drop_other_rows(self) -> None:
-        """Skip empty rows, comments, repeats of the header, and notes or totals under the table."""
+        """Skip empty rows, comments, a row of units, repeats of the header, and notes or totals under the table."""
         if not len(self.frame):
             raise self.error("There are no rows under the header.")
         repeated = np.ones(len(self.frame), bool)
@@ -98,6 +98,9 @@ class Grid:
         data = np.flatnonzero(~unlabelled & ~repeated)
         if not len(data):
             raise self.error("There are no rows under the header.")
+        for row in np.flatnonzero(~skip[: data[0]]):  # units, say
+            texts = map(str, self.frame.iloc[row, list(self.positions.values())].dropna())
+            skip[row] = self.blank("state")[row] and not any(text[-1:].isdigit() for text in texts)
         notes = data[-1] + 1 + np.flatnonzero(~skip[data[-1] + 1 :])
         if len(notes):
             warn(str(self.error("Skipped, as a note or total under the table.", notes)))

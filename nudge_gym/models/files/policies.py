@@ -4,6 +4,7 @@ import csv
 import json
 import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -61,12 +62,21 @@ def _from_json(path: Path) -> Iterable[tuple[Any, Any]]:
 
 
 def _finder(labels: Sequence[Any]) -> Callable[[Any], int | None]:
-    index = {str(label).strip(): number for number, label in enumerate(labels)}
+    index = {cells.label(str(label)): number for number, label in enumerate(labels)}
+
+    @cache
+    def spellings() -> dict[str, int | None]:
+        found: dict[str, int | None] = {}
+        for text, number in index.items():
+            form = cells.spelling(text)
+            found[form] = None if form in found else number
+        return found
 
     def find(cell: Any) -> int | None:
         text = cells.label(str(cell))
         number = cells.whole(text)
-        return index.get(str(cell), index.get(text, None if number is None else index.get(str(number))))
+        text = text if number is None or text in index else str(number)
+        return index[text] if text in index else spellings().get(cells.spelling(text))
 
     return find
 

@@ -1,6 +1,7 @@
 """From a table's cells to a model or a log."""
 
 import difflib
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nudge_gym.models.errors import LocatedError, ModelError, warn
+from nudge_gym.models.errors import LocatedError, ModelError, listing, warn
 from nudge_gym.models.files import cells
 from nudge_gym.models.files.grid import Coded, Grid
 from nudge_gym.models.files.headings import LABELS, MONEY, MONEY_HINT, Wanted, flag, key
@@ -25,6 +26,39 @@ def interpret(grid: Grid, wanted: Wanted, decimal: str | None) -> SMDP | Transit
     roles = [role for role in grid.positions if role not in LABELS and (is_log or role != "count")]
     _require_labels(grid, fill_down=not is_log)
     figures = grid.numbers(roles, decimal)
+    if not is_log:  # a model that is valid as it stands means its labels as they stand
+        try:
+            return _build(grid, wanted, figures)
+        except ModelError:
+            if not _unify_spellings(grid):
+                raise
+    else:
+        _unify_spellings(grid)
+    return _build(grid, wanted, figures)
+
+
+def _unify_spellings(grid: Grid) -> bool:
+    """Give labels that differ only in how they were typed their commonest form. Returns whether any did."""
+    changes: dict[str, str] = {}
+    for roles in (("state", "next_state"), ("action",)):
+        columns, uses = [grid.labels(role) for role in roles], Counter[str]()
+        for column in columns:
+            counts = np.bincount(column.codes, minlength=len(column.cells)).tolist()
+            for cell, count in zip(column.cells, counts, strict=True):
+                if count and isinstance(cell, str):
+                    uses[cell] += count
+        usual: dict[str, str] = {}
+        forms = {cell: usual.setdefault(cells.spelling(cell), cell) for cell, _ in uses.most_common()}
+        changes |= {cell: form for cell, form in forms.items() if cell != form}
+        for column in columns:
+            column.cells = [forms.get(cell, cell) for cell in column.cells]
+    if changes:
+        cases = listing((f"{cell!r} as {form!r}" for cell, form in changes.items()), len(changes))
+        warn(f"{grid.source}: Read {cases}. If they differ, give them different names.")
+    return bool(changes)
+
+
+def _build(grid: Grid, wanted: Wanted, figures: Figures) -> SMDP | TransitionLog:
     states, (state, target) = _number([grid.labels("state"), grid.labels("next_state")])
     actions, (action,) = _number([grid.labels("action")])
     pair = state * len(actions) + action
@@ -32,7 +66,7 @@ def interpret(grid: Grid, wanted: Wanted, decimal: str | None) -> SMDP | Transit
     labels: dict[str, Any] = {"state_labels": states, "action_labels": actions}
     reward, cost = figures["reward"], figures.get("cost", 1.0)
     try:
-        if is_log:
+        if "probability" not in figures:
             return TransitionLog(state, action, target, reward, cost, count=figures.get("count", 1), **labels)
         chance = _as_fractions(grid, figures["probability"], pair)
         return SMDP.from_transitions(state, action, target, chance, reward, cost, **labels)
