@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from nudge_gym.agents import evaluate_gain as evaluate_gain
     from nudge_gym.agents.sb3 import NudgingCallback as NudgingCallback
     from nudge_gym.models import SMDP as SMDP
+    from nudge_gym.models import ModelError as ModelError
+    from nudge_gym.models import StartDependentGainError as StartDependentGainError
+    from nudge_gym.models import TransitionLog as TransitionLog
     from nudge_gym.models import evaluate as evaluate
     from nudge_gym.models import solve as solve
     from nudge_gym.search import Answer as Answer
@@ -28,12 +31,15 @@ __getattr__, __dir__, __all__ = lazy_exports(
     {
         "Answer": "search",
         "GainSearch": "search",
+        "ModelError": "models",
         "NudgedRewardWrapper": "wrappers",
         "NudgedVectorWrapper": "wrappers",
         "NudgingCallback": "agents.sb3",
         "OptimalNudgingAgent": "agents",
         "RivalAgent": "agents",
         "SMDP": "models",
+        "StartDependentGainError": "models",
+        "TransitionLog": "models",
         "evaluate": "models",
         "evaluate_gain": "agents",
         "solve": "models",

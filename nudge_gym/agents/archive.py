@@ -1,5 +1,6 @@
 """An agent's save file: a zip of JSON and NumPy arrays, with no pickle of ours."""
 
+import io
 import json
 import os
 import zipfile
@@ -36,9 +37,8 @@ def read(path: str | os.PathLike[str]) -> Snapshot:
                 version = snapshot.data["version"] if snapshot.data["format"] == FORMAT else None
                 for name in file.namelist() if version == VERSION else []:
                     if name.startswith("arrays/"):
-                        with file.open(name) as member:
-                            snapshot.arrays[name[7:-4]] = np.lib.format.read_array(member, allow_pickle=False)
-                            member.read()  # The checksum is compared at the member's end.
+                        checked = io.BytesIO(file.read(name))  # Reading it whole compares its checksum.
+                        snapshot.arrays[name[7:-4]] = np.lib.format.read_array(checked, allow_pickle=False)
                     elif name.startswith("files/"):
                         snapshot.files[name[6:]] = file.read(name)
         except (zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError, *_MALFORMED) as error:

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.learner import Finding, Learner, NotRecurrentError
 from nudge_gym.agents.run import Snapshot
 from nudge_gym.agents.tabular.indexing import index_spaces, look_up
 from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.models import SMDP, evaluate
 from nudge_gym.models.sweeps import SplitValues
 from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
@@ -39,6 +40,12 @@ class JacobiLearner(Learner):
             raise ValueError(f"precision must be positive, not {precision!r}.")
         task, recurrent = task_of(env)
         self.split = SplitValues(task.model, recurrent)
+        model, cycles = task.model, np.zeros(task.model.mask.shape)
+        cycles[recurrent] = model.mask[recurrent]
+        self._counter = SMDP(
+            model.indptr, model.next_state, model.probability, cycles, model.cost, model.mask
+        )
+        """The task in which a cycle pays 1."""
         self.chunk = max(1 << 18, task.model.n_states)
         self._spaces = index_spaces(env.observation_space, env.action_space)
         self._transfer, self._precision = transfer, precision
@@ -72,11 +79,12 @@ class JacobiLearner(Learner):
         split, model = self.split, self.split.model
         first = model.cost[split.recurrent_state][model.mask[split.recurrent_state]].min()
         floor = float(first or model.cost[model.cost > 0].min() * model.probability.min())
-        unsettled = (
-            "The sweeps did not settle. Give more steps, or check that the recurrent state recurs under every "
-            "policy; solve() needs no such state.",
-        )
-        answer = Answer(split.value, policy=hashlib.sha256(split.policy.tobytes()).hexdigest())
+        cycles_per_cost = evaluate(self._counter, split.policy, start=split.recurrent_state)
+        if cycles_per_cost <= 0:
+            raise NotRecurrentError(self._steps)
+        unsettled = ("The sweeps did not settle. Give more steps, or use solve().",)
+        policy = hashlib.sha256(split.policy.tobytes()).hexdigest()
+        answer = Answer(split.value, cycle_cost=1 / cycles_per_cost, policy=policy)
         return Finding(answer, caveats=() if self.solved else unsettled, min_cycle_cost=floor)
 
     def predict(self, observation: Any, action_masks: Any) -> Any:

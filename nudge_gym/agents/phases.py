@@ -109,7 +109,9 @@ class PhaseRun:
             return None
         if self._preview is None or self._preview[0].samples != self.learner.steps:
             finding = self.learner.finding()
-            self._preview = finding and (self._tell(copy.copy(self.search), finding), finding.caveats)
+            self._preview = (
+                (self._tell(copy.copy(self.search), finding), finding.caveats) if finding else None
+            )
         return self._preview
 
     def _tell(self, search: GainSearch, finding: Finding) -> Phase:

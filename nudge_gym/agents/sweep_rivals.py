@@ -13,7 +13,7 @@ from nudge_gym.wrappers import NudgedRewardWrapper
 
 
 class SweepRun:
-    """Sweeps until the steps are used up, or the bounds on the gain are no further apart than ``tolerance``."""
+    """Sweeps until the steps are used up, or the bounds on the gain are within ``tolerance``."""
 
     def __init__(self, env: NudgedRewardWrapper, method: str, tolerance: float, **settings: Any) -> None:
         task, recurrent = task_of(env)
@@ -51,4 +51,4 @@ class SweepRun:
                 best = solve(
                     self._model, method="value-iteration", tolerance=self._tolerance, max_iterations=most
                 )
-            self.gain, self.policy, self.sweeps = best.gain, best.policy, best.iterations
+            self.gain, self.policy, self.sweeps = sum(best.interval) / 2, best.policy, best.iterations

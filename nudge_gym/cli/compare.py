@@ -58,7 +58,8 @@ def compare_command(
     err.print(f"{comparison.computed:,} runs made, {comparison.reused:,} kept from before.")
     if comparison.failures:
         first = comparison.failures[0]
-        message = f"{len(comparison.failures):,} run(s) failed; the first, {first['method']} on {first['task']}: {first['error']}"
+        message = f"{len(comparison.failures):,} run(s) failed. The first was {first['method']} "
+        message += f"on {first['task']}: {first['error']}"
         if table.empty:
             raise ValueError(message)
         err.print(message, soft_wrap=True)

@@ -13,7 +13,8 @@ def reproduce_command(
     name: Annotated[
         str | None,
         typer.Argument(
-            help="motivating-example, access-control, value-bound, triangles, t1, t2 or tracking. By default, all."
+            help="motivating-example, access-control, value-bound, triangles, t1, t2 or tracking. "
+            "By default, all."
         ),
     ] = None,
     quick: Annotated[bool, typer.Option("--quick", help="Use far fewer samples and runs.")] = False,

@@ -15,7 +15,7 @@ from nudge_gym.envs.sampling import draw_state, draw_transition, lay_out
 from nudge_gym.models import SMDP
 
 
-class TabularEnv(gymnasium.Env[Any, int]):
+class TabularEnv(gymnasium.Env[Any, Any]):
     """Any model of your own, sampled step by step.
 
     The task never ends. Every step reports ``info["cost"]`` and ``info["action_mask"]``. An unavailable action

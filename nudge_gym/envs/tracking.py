@@ -50,7 +50,7 @@ class TrackingEnv(TabularEnv):
         task, options = split_arguments(Parameters, arguments)
         self.parameters: Parameters = task
         self._path: list[Cell] = [(x, y) for x, y in task.path]
-        grid = set(product(range(task.size), repeat=2)) - {(x, y) for x, y in task.obstacle}
+        grid = set(product(range(task.size), range(task.size))) - {(x, y) for x, y in task.obstacle}
         self._open = {cell: number for number, cell in enumerate(sorted(grid))}
         self._states = list(product(self._open, range(len(self._path))))
         moves = list(product(range(-task.reach, task.reach + 1), repeat=2))

@@ -34,7 +34,9 @@ class Scorer:
             return policy if isinstance(policy, np.ndarray) else None
         states = np.arange(task.model.n_states)
         if not isinstance(policy, np.ndarray):
-            policy = agent.predict(np.array([task.observe(state) for state in states]), deterministic=True)[0]
+            policy = agent.predict(
+                np.array([task.observe(state) for state in states.tolist()]), deterministic=True
+            )[0]
         return np.where(task.model.mask[states, policy], policy, task.model.fallback)
 
     def exact_gain(self, agent: Any) -> float:

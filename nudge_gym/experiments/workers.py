@@ -28,7 +28,7 @@ def workers(jobs: int = -1, scheduler: str | None = None) -> Iterator[Spread]:
 
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         futures = [client.submit(_call, _Opaque(function, item), pure=False) for item in items]
-        return (result for _, result in as_completed(futures, with_results=True))
+        return (result for _, result in as_completed(futures, loop=client.loop, with_results=True))
 
     with Client(scheduler, timeout=10, set_as_default=False) as client:
         yield spread

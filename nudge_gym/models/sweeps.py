@@ -99,8 +99,9 @@ class SplitValues:
 class ShortestPathIteration:
     """Bertsekas' (1998) iteration, which moves ρ by the recurrent state's value after every sweep.
 
-    The step shrinks by ``shrink`` each time that value changes sign and exceeds ``threshold``. ρ is kept within
-    the best bounds so far. The Gauss-Seidel form makes every tenth sweep a Jacobi sweep, to get those bounds.
+    The step shrinks by ``shrink`` each time that value changes sign and exceeds ``threshold``. We also shrink
+    it while the bounds have stalled, since a smaller oscillation could last for ever. ρ is kept within the
+    best bounds so far. The Gauss-Seidel form makes every tenth sweep a Jacobi sweep, to get those bounds.
     """
 
     def __init__(
@@ -114,6 +115,8 @@ class ShortestPathIteration:
         self.bounds = float(rates.min()), float(rates.max())
         self.gain = sum(self.bounds) / 2
         self._gauss_seidel, self._shrink = gauss_seidel, shrink
+        self._progress = math.inf, 0
+        """The gap between the bounds when it last fell by a hundredth, and that sweep."""
         self._step = 1 / float(costs.mean())
         self._threshold = float(np.ptp(rates) * costs.mean() / 30) if threshold is None else threshold
 
@@ -123,6 +126,9 @@ class ShortestPathIteration:
         low, high = split.sweep(self.gain, in_place)
         if not in_place:
             self.bounds = max(self.bounds[0], low), min(self.bounds[1], high)
-        if split.value * before < 0 and abs(split.value) > self._threshold:
+            if self.bounds[1] - self.bounds[0] < 0.99 * self._progress[0]:
+                self._progress = self.bounds[1] - self.bounds[0], split.sweeps
+        stalled = split.sweeps > 2 * self._progress[1] + 20
+        if split.value * before < 0 and (stalled or abs(split.value) > self._threshold):
             self._step *= self._shrink
         self.gain = min(max(self.gain + self._step * split.value, self.bounds[0]), self.bounds[1])

@@ -1,24 +1,16 @@
-import json
 import pickle
 import warnings
-from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
+from known_tasks import CASES, case_model
 
 from nudge_gym import SMDP, solve
 from nudge_gym.envs import ENTRY_POINTS
 
 TASKS = [name for name in ENTRY_POINTS if name not in ("MachineWear-v0", "TabularSMDP-v0")]
-CASES = {
-    case["name"]: case for case in json.loads((Path(__file__).parents[1] / "data/cases.json").read_text())
-}
-
-
-def case_model(name):
-    return SMDP.from_arrays(*(CASES[name][key] for key in ("P", "R", "K", "mask")))
 
 
 def make(name, **arguments):

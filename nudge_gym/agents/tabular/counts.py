@@ -48,8 +48,9 @@ def with_room(counts: Counts) -> Counts:
     if counts.size[0] < len(counts.pair):
         return counts
     larger = new_counts(len(counts.latest), 2 * len(counts.pair))
-    for old, new in zip(counts[:-1], larger[:-1], strict=True):
-        new[: len(old)] = old
+    for name in Counts._fields[:-1]:
+        old = getattr(counts, name)
+        getattr(larger, name)[: len(old)] = old
     _rehash(larger)
     return larger
 

@@ -48,7 +48,7 @@ def find_core(counts: Counts, visits: NDArray[np.float64]) -> Core:
         trapped, safe = len(doomed) > 0, visits.copy()
         while len(doomed):
             safe.flat[doomed] = 0
-            doomed = pair[(safe.flat[pair] > 0) & inside[arrival] & ~safe.any(axis=1)[arrival]]
+            doomed = pair[(safe.flat[pair] > 0) & inside[arrival] & (safe.sum(axis=1) == 0)[arrival]]
         if (remaining := inside & safe.any(axis=1)).any():
             visits, inside = safe, remaining
     states = np.flatnonzero(inside)

@@ -132,10 +132,10 @@ def _solve_counts(agent: Any) -> SimpleNamespace:
 
 def _environment(task: Task) -> Any:
     """A fresh one. Building a table is slow, so its model is kept and shared between runs."""
-    if task.fingerprint not in _built:
+    built = _built.get(task.fingerprint)
+    if built is None:
         _built.clear()
-        _built[task.fingerprint] = gymnasium.make(task.spec)
-    built = _built[task.fingerprint].unwrapped
+        _built[task.fingerprint] = built = gymnasium.make(task.spec).unwrapped
     if not type(built).__module__.startswith("nudge_gym.") or task.spec.max_episode_steps:
         return gymnasium.make(task.spec)
     return copy.copy(built)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from nudge_gym.experiments.workers import Spread
 
 if TYPE_CHECKING:
@@ -17,7 +19,7 @@ VERDICTS = {True: "reproduced", False: "not reproduced", None: "not checkable"}
 class Claim:
     published: str
     ours: str
-    holds: bool | None
+    holds: bool | np.bool_ | None
     """None if the paper gives too little to check it."""
     why: str
     """The test that was applied, or what is missing."""

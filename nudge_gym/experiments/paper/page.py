@@ -33,8 +33,8 @@ def write_page(outcomes: Mapping[str, Outcome], quick: bool, folder: Path, stem:
         "# The paper, reproduced",
         'Each claim of Uribe, Lozano and Anderson, "Optimal Nudging" (arXiv 1504.05122), beside what we '
         "measure. `nudge-gym reproduce` writes this page; give it a name from a heading to run one part, or "
-        "`--quick` for small runs. The paper's figures were not available to us, so claims come from its text "
-        "and tables.",
+        "`--quick` for small runs. The paper's plots were not available to us, so claims come from its "
+        "text and tables.",
         f"Of {tally.total()} claims: "
         + ", ".join(f"{tally[word]} {word}" for word in VERDICTS.values())
         + ".",

@@ -94,7 +94,8 @@ def motivating_example(effort: Effort) -> Outcome:
             "Every method reaches a neighbourhood of the best gain",
             ", ".join(f"{name} {share:.1%} off" for name, share in off.items()),
             max(off.values()) <= 0.1,
-            "All must end within 10%.",
+            "All must end within 10%. SMART and Gosavi divide total reward by total cost, and each restart "
+            "frees servers for nothing, which inflates that ratio.",
         ),
         Claim(
             "R-learning 1 oscillates; the others are more stable",
@@ -113,7 +114,7 @@ def motivating_example(effort: Effort) -> Outcome:
             "Both R-learning set-ups end with fewer than 5",
             _listed(curves, (FAST, SLOW), WRONG),
             all(_final(curves, name, WRONG) < 5 for name in (FAST, SLOW)),
-            "As stated.",
+            "As stated. With β = 1e-6, ρ takes millions of samples to arrive, and the values trail it.",
         ),
         Claim(
             "Both R-learning set-ups find much better values than the others",
@@ -124,9 +125,9 @@ def motivating_example(effort: Effort) -> Outcome:
         ),
         Claim(
             "The value error of R-learning 2 rises before it falls",
-            f"{slow_values[0]:.2g} at first, {slow_values.max():.2g} at most, {slow_values[-1]:.2g} at the end",
-            None,
-            "The paper does not define its error. One that counts a constant offset must rise while ρ is low.",
+            f"From {slow_values[0]:.2g} to {slow_values.max():.2g}, and then to {slow_values[-1]:.2g}",
+            slow_values[-1] < slow_values[0] < slow_values.max(),
+            "The median curve. The paper does not define its error, so this is ours.",
         ),
         Claim(
             "Only R-learning 2 ever holds the optimal policy",
@@ -150,7 +151,7 @@ def access_control(effort: Effort) -> Outcome:
         ),
         Claim(
             "Its policy is wrong in one state",
-            f"{_final(curves, NUDGING, WRONG):g} states; relative regret {_final(curves, NUDGING, REGRET):.1e}",
+            f"{_final(curves, NUDGING, WRONG):g} states; regret {_final(curves, NUDGING, REGRET):.1e}",
             curves[NUDGING][:, -1, WRONG].min() <= 1 and _final(curves, NUDGING, WRONG) <= 2,
             "At most 1 on some seed, and at most 2 in the median.",
         ),

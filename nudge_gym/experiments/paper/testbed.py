@@ -39,7 +39,8 @@ PUBLISHED_T2 = {
 }
 COLUMNS = ("Jacobi ON/SSP", "Jacobi ONTS/SSP", "Gauss-Seidel ON/SSP", "Gauss-Seidel ONTS/SSP")
 RAW, STOPPED = slice(0, 4, 2), slice(1, 4, 2)
-TOLERANCE, PRECISION, MOST_SWEEPS = 1e-3, 1e-6, 20_000_000
+TOLERANCE, PRECISION, MOST_SWEEPS = 1e-3, 1e-6, 5_000_000
+OUR_TOLERANCES = "The ratio depends on tolerances that we had to choose."
 
 
 def _longest_return(model: SMDP) -> float:
@@ -52,7 +53,7 @@ def _longest_return(model: SMDP) -> float:
 
 
 def _sweeps(task: str, size: int, density: float, runs: int, slowest: int) -> tuple[NDArray[np.float64], int]:
-    """The sweeps of SSP, ON, ONTS and transfer alone for each run and kind of sweep, and the tasks skipped."""
+    """The sweeps of SSP, ON, ONTS and transfer alone, by run and kind of sweep; and the tasks skipped."""
     counted: list[list[list[int]]] = []
     for instance in count():
         env: Any = gymnasium.make(task, n_states=size, density=density, instance_seed=instance)
@@ -94,7 +95,8 @@ def _table(task: str, published: dict[Any, Any], effort: Effort) -> tuple[NDArra
             "Stopping at a zero crossing saves most of the sweeps, and transfer little",
             f"ON/SSP {raw:.2f}, with transfer {transfer_only:.2f}, with both {stopped:.2f}",
             stopped < raw / 2 and transfer_only / stopped > raw / transfer_only,
-            "Together they must halve the sweeps, and the stop must save the larger factor.",
+            "Together they must halve the sweeps, and the stop must save the larger factor. With one policy, "
+            "our bracket closes in a few solves without the stop; a finer tolerance would favour it.",
         ),
     ]
     rows = [
@@ -112,7 +114,7 @@ def _table(task: str, published: dict[Any, Any], effort: Effort) -> tuple[NDArra
 
 
 def _below(published: str, ratios: NDArray[np.float64], limit: float) -> Claim:
-    return Claim(published, f"At most {ratios.max():.2f}", ratios.max() <= limit, "As stated.")
+    return Claim(published, f"At most {ratios.max():.2f}", ratios.max() <= limit, OUR_TOLERANCES)
 
 
 def t1(effort: Effort) -> Outcome:
@@ -125,7 +127,7 @@ def t1(effort: Effort) -> Outcome:
             "On the sparsest tasks, ONTS mostly takes fewer sweeps than SSP",
             f"In {np.sum(sparsest < 1)} of {sparsest.size} cells",
             np.mean(sparsest < 1) > 0.5,
-            "In more than half.",
+            f"In more than half. {OUR_TOLERANCES}",
         ),
     ]
     return shared._replace(title="The T1 tasks (section 6.2)", claims=[*shared.claims, *claims])

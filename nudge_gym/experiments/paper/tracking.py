@@ -72,13 +72,13 @@ def tracking(effort: Effort) -> Outcome:
             "After a million samples, nudging is closer to the best gain than either R-learning",
             listed({name: own[3] for name, own in errors.items()}, ".1%"),
             all(errors[NUDGING][3] < errors[name][3] for name in rivals),
-            "Mean relative errors after four phases.",
+            "Mean relative errors after four phases, the first of which finds D.",
         ),
         Claim(
             "Its error is then about a third of R-learning's at the end",
-            f"{errors[NUDGING][3] / min(errors[name][-1] for name in rivals):.2g} times the better one's",
+            f"{errors[NUDGING][3]:.2%}, against {listed({name: errors[name][-1] for name in rivals}, '.2%')}",
             2 * errors[NUDGING][3] <= min(errors[name][-1] for name in rivals),
-            "At most half.",
+            "At most half of the better one's. On our layout nudging needs all six phases.",
         ),
         Claim(
             "Nudging finds the gain to machine precision in 6 runs of 10, R-learning never",
@@ -90,7 +90,7 @@ def tracking(effort: Effort) -> Outcome:
             "Nudging always finds the optimal policy, R-learning in about half of the runs",
             f"Of {runs} runs: {listed(optimal)}",
             optimal[NUDGING] == runs and all(optimal[name] < runs for name in rivals),
-            "A policy counts if its gain is optimal.",
+            "A policy counts if its gain is optimal. Both set-ups of R-learning must sometimes miss it.",
         ),
         Claim(
             "Every run has met the zero-crossing condition after a million samples",

@@ -10,24 +10,24 @@ from nudge_gym.search.triangle import Triangle, imbalance, worst_widths
 BATCH = 50_000
 
 
-def sample(seed: int, size: int = BATCH) -> NDArray[np.float64]:
-    """Rows of the bracket's width, the rates of A and C over that of B, α, and the share of the width left."""
+def _sample(seed: int) -> NDArray[np.float64]:
+    """Rows of the bracket's width, α, and the share of that width which the worst answer leaves."""
     rng = np.random.default_rng(seed)
-    rate_b = rng.uniform(size=size)
+    rate_b = rng.uniform(size=BATCH)
     low = rng.uniform(0, rate_b)
     rate_a = rng.uniform(low, rate_b)
     rate_c = rng.uniform(rate_a, rate_b)
     width = rng.uniform(0, rate_c - rate_a)
     shape = rate_a / rate_b, rate_c / rate_b
-    alpha = np.full(size, 0.5)
+    alpha = np.full(BATCH, 0.5)
     for halving in range(2, 32):
         alpha -= np.sign(imbalance(alpha, *shape)) * 0.5**halving
-    return np.array([width, *shape, alpha, (1 - shape[0]) * worst_widths(alpha, *shape)[0]])
+    return np.array([width, alpha, (1 - shape[0]) * worst_widths(alpha, *shape)[0]])
 
 
 def triangles(effort: Effort) -> Outcome:
     batches = effort.size(5_000_000, 200_000) // BATCH
-    width, _, _, alpha, left = np.hstack(effort.each(sample, [(seed,) for seed in range(batches)]))
+    width, alpha, left = np.hstack(effort.each(_sample, [(seed,) for seed in range(batches)]))
     thin = Triangle(low=0.0, high=1e-12, rate_a=0.0, rate_b=1.0, rate_c=1e-12)
     rho, worst = thin.minmax()
     claims = [
@@ -53,7 +53,7 @@ def triangles(effort: Effort) -> Outcome:
             "The least α is about 0.11",
             f"{alpha.min():.4f}",
             abs(alpha.min() - 0.11) < 0.01,
-            "Within 0.01. α depends on two ratios alone, and the sample comes close to every pair of them.",
+            "Within 0.01. As a triangle flattens, the minmax rule tends to α = 3 − 2√2 = 0.1716.",
         ),
     ]
     figure = new_figure(10, 3.6)

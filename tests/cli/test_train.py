@@ -1,0 +1,92 @@
+import json
+from pathlib import Path
+
+import gymnasium as gym
+import pytest
+from known_tasks import ACCESS_CONTROL_GAIN, CASES, case_model, regret
+from matplotlib.image import imread
+
+
+def test_the_main_job_prints_phases_gains_and_a_readable_policy(run):
+    code, out, err = run("train", "AccessControl-v0", "--plot", "search.png")
+    assert code == 0 and "Learning" in err
+    lines = [" ".join(line.split()) for line in out.splitlines()]
+    assert "phase samples ρ value found bracket" in lines
+    assert "1 free accept reject reject reject" in lines
+    assert "Exact optimum 3.28046" in lines
+    assert imread("search.png").std() > 0.05
+
+
+def test_json_is_one_object_that_agrees_with_the_exact_answer(run):
+    result = json.loads(run("train", "nudge_gym:AccessControl-v0", "--steps", "2e5", "--json").out)
+    assert result["interval"][0] < ACCESS_CONTROL_GAIN < result["interval"][1]
+    lost = regret(gym.make("AccessControl-v0"), result["policy"])
+    assert result["policy_gain"] == pytest.approx(ACCESS_CONTROL_GAIN * (1 - lost), abs=1e-9)
+
+
+def test_parameters_and_files_choose_the_task(run):
+    book = "--set same_step_release=true --set priority_odds=[.25,.25,.25,.25] --set force_top_priority=false"
+    result = json.loads(run("train", "AccessControl-v0", *book.split(), "--steps=9999", "--json").out)
+    assert result["optimal_gain"] == pytest.approx(2.747641950572, abs=1e-9)
+    case_model("gosavi_smdp").save("model.npz")
+    result = json.loads(run("train", "model.npz", "--inner=gauss-seidel", "--json").out)
+    assert result["gain"] == pytest.approx(CASES["gosavi_smdp"]["gain"], abs=1e-9)
+
+
+def test_minimising_reports_the_users_own_sign(run):
+    Path("bills.csv").write_text(
+        "state,action,next_state,probability,reward,duration\na,x,a,1,6,2\na,y,a,1,4,1\n"
+    )
+    result = json.loads(run("train", "bills.csv", "--minimize", "--steps=2000", "--json").out)
+    assert [result["gain"], result["optimal_gain"], *result["interval"]] == pytest.approx([3] * 4)
+
+
+def test_a_foreign_task_with_a_declared_cost(run):
+    task = "FrozenLake-v1(is_slippery=False)"
+    result = json.loads(run("train", task, "--cost=2", "--steps=5000", "--json").out)
+    assert (result["gain"], result["optimal_gain"]) == (pytest.approx(1 / 12), None)
+
+
+def test_resuming_gives_the_same_result_as_one_run(run):
+    run("train", "Queue-v0", "--steps=10000", "--save=agent.zip")
+    resumed = run("train", "Queue-v0", "--steps=30000", "--resume=agent.zip", "--json")
+    assert resumed.out == run("train", "Queue-v0", "--steps=30000", "--json").out
+
+
+@pytest.mark.parametrize("options", ["--steps=1", "--inner=jacobi", "--inner=q-learning --rule=minmax"])
+def test_a_plot_of_a_negative_gain_or_of_next_to_nothing(run, options):
+    assert run("train", "Inventory-v0", *options.split(), "--plot=search.svg").code == 0
+    assert "<svg" in Path("search.svg").read_text()
+
+
+def test_list_names_tasks_that_exist(run):
+    listed = json.loads(run("list", "--json").out)
+    assert all(gym.spec(name) and about for name, about in listed["tasks"].items())
+    assert "differential-q" in run("list").out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("train AccessContrl-v0", "AccessControl"),
+        ("train missing.csv", "missing.csv"),
+        ("train no_such_module:Task-v0", "no_such_module"),
+        ("train Queue-v0 --set colour=red", "Unknown parameter"),
+        ("train Queue-v0 --set capacity", "NAME=VALUE"),
+        ("train Queue-v0 --steps many", "--steps"),
+        ("train Queue-v0 --inner magic", "Unknown learner"),
+        ("train Queue-v0 --plot search.doc", ".png"),
+        ("train Queue-v0 --save nowhere/agent.zip", "no folder"),
+        ("train Queue-v0 --recurrent-state 999", "999"),
+        ("train FrozenLake-v1", "cost"),
+        ("train CartPole-v1 --cost 1", "discrete"),
+        ("compare Queue-v0 --method magic", "Unknown method"),
+        ("compare Queue-v0 --method smart(speed=1)", "no setting"),
+        ("compare FrozenLake-v1", "cost"),
+        ("reproduce t3", "Unknown experiment"),
+    ],
+)
+def test_a_mistake_exits_with_2_and_one_message(run, arguments, cause):
+    code, out, err = run(*arguments.split())
+    assert (code, out, err.count("Error:")) == (2, "", 1)
+    assert cause in err.partition("Error:")[2] and "Traceback" not in err
