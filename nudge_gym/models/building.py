@@ -58,11 +58,11 @@ def from_transitions(
     )
     n, m = len(names.states), len(names.actions)
     row = state.astype(np.int64) * m + action
-    kept: Any = slice(None) if chance.all() else np.flatnonzero(chance)
+    possible: Any = slice(None) if chance.all() else np.flatnonzero(chance)
+    kept = possible
     if (row[1:] < row[:-1]).any():
-        kept = np.argsort(row, kind="stable")
-        kept = kept[chance[kept] > 0]
-    indptr = np.concatenate([[0], np.cumsum(np.bincount(row[kept], minlength=n * m))])
+        kept = np.sort((row << 32 | np.arange(len(row)))[kept]) & 0xFFFFFFFF  # a quicker stable argsort
+    indptr = np.concatenate([[0], np.cumsum(np.bincount(row[possible], minlength=n * m))])
     outcomes = target[kept].astype(np.int32), chance[kept].copy()
     fields = assemble(names, indptr, *outcomes, reward[kept], cost[kept])
     return fields | {"state_labels": state_labels, "action_labels": action_labels}

@@ -92,10 +92,12 @@ NOTED = {
 }
 
 
-@pytest.fixture(params=["small", "as if large"])
+@pytest.fixture(params=["small", "as if large", "as if huge"])
 def _either_parser(request, monkeypatch):
     if request.param != "small":
         monkeypatch.setattr(delimited, "SMALL", 0)
+    if request.param == "as if huge":
+        monkeypatch.setattr(delimited, "AT_ONCE", 0)
 
 
 @pytest.mark.usefixtures("_either_parser")
@@ -125,6 +127,9 @@ def test_rounded_probabilities_are_accepted_and_reported(read):
         (["High", "HIGH", "high"], None),
         (["=1+1", "a;b", "高い"], None),
         (["10", "2.0", "-1"], [-1, 2, 10]),
+        (["3", "1", "2"], [1, 2, 3]),
+        (["7", "007", "8"], None),
+        *(([*map(str, range(400)), late], None) for late in ("007", "+7", "-07", "1e3", "scrap")),
     ],
 )
 @pytest.mark.usefixtures("_either_parser")

@@ -22,6 +22,8 @@ SEPARATORS = ",;\t| "
 SAMPLE_BYTES, SAMPLE_ROWS = 1_000_000, 200
 SMALL = 200_000
 """Up to this many bytes, every number is read from its text. Beyond, pandas has the first try."""
+AT_ONCE = 200_000_000
+"""Reading names as categories is twice as fast, but needs the file parsed in one piece, and the memory."""
 BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,7 +34,9 @@ BYTE_ORDER_MARKS = {
 
 def read_delimited(path: Path, wanted: Wanted, decimal: str | None) -> Grid:
     check_file_size(path, path.stat().st_size, MOST_BYTES, "a text table")
-    data = _as_utf8(path, path.read_bytes())
+    data = _as_utf8(path, stored := path.read_bytes())
+    unaltered = stored.endswith(data)
+    del stored
     lines = data[:SAMPLE_BYTES].splitlines(keepends=True)[: HEADER_WITHIN + SAMPLE_ROWS]
     separator, above = _find_header(path, lines, wanted)
     rows = _split(lines[above:], separator)
@@ -47,47 +51,57 @@ def read_delimited(path: Path, wanted: Wanted, decimal: str | None) -> Grid:
     labels = [column for role, column in positions.items() if role in LABELS]
     width = max(len(header), *(len(row) for _, row in sample), 0)
 
-    def parse(width: int, as_text: list[int], mark: str) -> pd.DataFrame:
-        body.seek(offset)
-        return _parse(body, separator, width, as_text, mark)
-
     quick = len(data) > SMALL
     texts = (row[column] for _, row in sample for column in numeric if column < len(row))
-    mark = decimal or next(iter(cells.decimal_marks(texts)[0]), None) if quick else None
-    quick = quick and (mark is not None or separator != ";")
-    counted = _counted(data, separator, [row for _, row in sample], labels) if quick else []
+    mark = decimal or next(iter(cells.decimal_marks(islice(texts, 60))[0]), None) if quick else None
+    # What pandas is trusted to make of each column. One that turns out otherwise is read again, as text.
+    kinds = dict.fromkeys(labels + numeric, "text")
+    if quick and (mark is not None or separator != ";"):
+        kinds |= dict.fromkeys(numeric, "number")
+        kinds |= dict.fromkeys(labels if len(data) <= AT_ONCE else (), "category")
+        kinds |= dict.fromkeys(_counted(data, separator, [row for _, row in sample], labels), "integer")
+    direct = quick and unaltered and above + header_lines == 1  # given a path, pandas uses several cores
     while True:
         try:
-            named = [column for column in labels if column not in counted]
-            frame = parse(width, named if quick else labels + numeric, mark or ".")
+            body.seek(offset)
+            frame = _parse(path.absolute() if direct else body, separator, width, kinds, mark or ".")
         except pd.errors.ParserError as error:
+            if direct:
+                direct = False
+                continue
             longer = re.search(r"saw (\d+)", str(error))
             if longer and width < int(longer[1]) <= len(header) + 20:
                 width = len(header) + 20
                 continue
             raise _unreadable(path, str(error), above + 1) from None
-        if quick and any(frame[column].dtype.kind not in "iuf" for column in numeric):
-            quick = False
-        elif quick and any(frame[column].dtype.kind != "i" for column in counted):
-            counted = []
-        else:
+        wrong = {column for column, kind in kinds.items() if not _is_of_kind(frame[column], kind)}
+        if not wrong:
             break
+        kinds |= dict.fromkeys([*wrong, *(numeric if wrong & set(numeric) else ())], "text")
     frame.index = pd.RangeIndex(above + 2, above + 2 + len(frame))
     grid = Grid(str(path), header, positions, frame, separator)
     _check_no_overflow(grid)
     return grid
 
 
+def _is_of_kind(column: pd.Series, kind: str) -> bool:
+    if kind == "category":  # pandas may have turned the categories into numbers
+        return bool(column.cat.categories.inferred_type == "string")
+    return kind == "text" or column.dtype.kind in ("i" if kind == "integer" else "iuf")
+
+
 def _counted(data: bytes, separator: str, sample: list[list[str]], labels: list[int]) -> list[int]:
     """The label columns that seem to hold integers, if no cell such as ``007`` or ``+7`` would be altered."""
     columns = [i for i in labels if all(i < len(row) and row[i].isdecimal() for row in sample)]
-    opens = np.isin(np.arange(256), list(f'{separator}\n\r\t "-'.encode()))
+    opens = np.isin(np.arange(256), list(f'{separator}\n\r\t "'.encode()))
     text = np.frombuffer(data, np.uint8)
     for first in range(0, len(text) if columns else 0, SAMPLE_BYTES):
-        part = text[first : first + SAMPLE_BYTES + 2]
-        before, here, after = part[:-2], part[1:-1], part[2:]
-        leading = ((here == ord("0")) | (here == ord("+"))) & (after - ord("0") < 10)
-        if opens[before[leading]].any():
+        part = text[first : first + SAMPLE_BYTES + 3]
+        digit = part - ord("0") < 10
+        marks = (part[2:-1] == ord("0")) | (part[2:-1] == ord("+"))
+        found = np.flatnonzero(marks & digit[3:] & ~digit[1:-2] & (part[1:-2] != ord(".")))
+        signed = part[found + 1] == ord("-")
+        if opens[part[found + 1 - signed]].any():
             return []
     return columns
 
@@ -146,16 +160,22 @@ def _find_header(path: Path, lines: list[bytes], wanted: Wanted) -> tuple[str, i
     return found
 
 
-def _parse(body: io.BytesIO, separator: str, width: int, as_text: list[int], mark: str) -> pd.DataFrame:
+def _parse(
+    body: io.BytesIO | Path, separator: str, width: int, kinds: dict[int, str], mark: str
+) -> pd.DataFrame:
+    types = {"text": object, "category": "category"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         return pd.read_csv(
             body,
             sep=separator,
             header=None,
+            skiprows=int(isinstance(body, Path)),
+            compression=None,
             names=range(width),
             index_col=False,
-            dtype=dict.fromkeys(as_text, object),
+            dtype={column: types[kind] for column, kind in kinds.items() if kind in types},
+            low_memory="category" not in kinds.values(),
             decimal=mark,
             keep_default_na=False,
             na_values=[""],

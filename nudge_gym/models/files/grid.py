@@ -26,11 +26,18 @@ class Coded:
 
     @classmethod
     def of(cls, column: pd.Series) -> "Coded":
+        if column.dtype.kind == "i" and 0 <= column.min() <= column.max() < len(column):
+            return cls([*range(column.max() + 1), ""], column.to_numpy())
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
         else:
             codes, distinct = pd.factorize(column)
         return cls([*distinct.tolist(), ""], codes)  # a missing cell has the code -1
+
+    def equals(self, text: str) -> NDArray[np.bool_]:
+        if self.cells.count(text) == (text == ""):
+            return self.codes < 0 if text == "" else np.zeros(len(self.codes), bool)
+        return np.array([cell == text for cell in self.cells])[self.codes]
 
 
 @dataclass
@@ -47,8 +54,10 @@ class Grid:
     def __post_init__(self) -> None:
         for role in LABELS:
             if role in self.positions:
-                coded = self._labels[role] = Coded.of(self.frame[self.positions[role]])
-                coded.cells = [cells.label(cell) if isinstance(cell, str) else cell for cell in coded.cells]
+                column = self.frame[self.positions[role]]
+                coded = self._labels[role] = Coded.of(column)
+                if column.dtype.kind != "i":
+                    coded.cells = [cells.label(c) if isinstance(c, str) else c for c in coded.cells]
         self._drop_other_rows()
 
     def error(self, message: str, rows: Sequence[int] | NDArray[np.intp] = ()) -> ModelError:
@@ -65,8 +74,7 @@ class Grid:
 
     def blank(self, role: str) -> NDArray[np.bool_]:
         if role in self._labels:
-            coded = self._labels[role]
-            return np.array([cell == "" for cell in coded.cells])[coded.codes]
+            return self._labels[role].equals("")
         column = self.frame[self.positions[role]]
         if column.dtype.kind in "iuf":
             return column.isna().to_numpy()
@@ -84,8 +92,7 @@ class Grid:
             if role != "state":  # few rows are left to look at
                 repeated[rows] = [key(coded.cells[code]) == name for code in coded.codes[rows]]
             else:
-                heading = self.heading(role)
-                repeated = np.array([cell == heading for cell in coded.cells])[coded.codes]
+                repeated = coded.equals(self.heading(role))
         if len(self._labels) < len(LABELS):
             repeated[:] = False
         unlabelled = np.logical_and.reduce([self.blank(role) for role in self._labels if role != "state"])

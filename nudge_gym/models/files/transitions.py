@@ -98,11 +98,11 @@ def _number(columns: Sequence[Coded]) -> tuple[list[Any], list[Indices]]:
 
     Labels that are all whole numbers become integers, in rising order. Others keep the order of the file.
     """
-    used = [pd.unique(column.codes) for column in columns]
+    used = [_used(column) for column in columns]
     found = [
         column.cells[code] for column, codes in zip(columns, used, strict=True) for code in codes.tolist()
     ]
-    if all(type(cell) is int for cell in found):
+    if set(map(type, found)) == {int}:
         index, labels = pd.factorize(np.array(found), sort=True)
     else:
         index, labels = pd.factorize(np.array([str(cell) for cell in found], object))
@@ -116,6 +116,13 @@ def _number(columns: Sequence[Coded]) -> tuple[list[Any], list[Indices]]:
         rows.append(lookup[column.codes])
         first += len(codes)
     return labels.tolist(), rows
+
+
+def _used(column: Coded) -> Indices:
+    """The codes that occur. Those of names come in the order of the file."""
+    if set(map(type, column.cells[:-1])) == {int}:
+        return np.flatnonzero(np.bincount(column.codes))
+    return pd.unique(column.codes)
 
 
 def _sums(values: NDArray[np.float64], pair: Indices) -> NDArray[np.float64]:
