@@ -8,7 +8,7 @@ import oracle
 import pytest
 from known_tasks import CASES, Foreign, regret, rescaled, table_env
 
-from nudge_gym import SMDP, OptimalNudgingAgent
+from nudge_gym import SMDP, OptimalNudgingAgent, solve
 
 TASKS = {
     **{name: lambda name=name: table_env(name) for name in CASES},
@@ -55,6 +55,12 @@ def test_no_state_has_to_recur_under_every_policy():
     )
     assert (list(agent.policy), agent.recurrent_state) == ([1, 1, 0], 2)
     assert agent.gain == pytest.approx(3)
+
+
+def test_a_large_deterministic_task_is_covered_in_about_two_samples_per_pair():
+    env = gym.make("Tracking-v0")
+    agent = learn(env, seed=500)
+    assert not agent.caveats and agent.interval == pytest.approx([solve(env.unwrapped.model).gain] * 2)
 
 
 def test_a_start_that_is_never_seen_again():

@@ -1,7 +1,8 @@
 """Directed exploration: act on nudged values plus a bonus for what is still unsure.
 
 The bonus of a pair falls as soon as it is tried. Every so often a few sweeps over the counts spread the
-bonuses, so that the learner also travels to distant pairs that it knows little about.
+bonuses, so that the learner also travels to distant pairs that it knows little about. On a large task those
+sweeps are far apart, so while untried actions keep turning up, it steers towards them step by step.
 """
 
 from typing import NamedTuple
@@ -21,9 +22,12 @@ WORK_PER_STEP = 12
 MIN_SWEEPS, MAX_SWEEPS = 4, 40
 DAMPING = 0.1
 """The share of the old value that a sweep keeps, which stops periodic tasks from oscillating."""
+PATIENCE, PULL_DISCOUNT = 16, 0.5
+"""Steering ends this many steps after the last untried action, plus one for each 64 pairs known. A pull halves
+with each step away from an untried action."""
 
 # The entries of ``Explorer.totals``. Until ρ is known, it is NaN and the bonus alone counts.
-RHO, STEPS, NEXT_PLAN, UNIT, NOISE_WEIGHT, NOVELTY_WEIGHT, TRIED, ZEAL = range(8)
+RHO, STEPS, NEXT_PLAN, UNIT, NOISE_WEIGHT, NOVELTY_WEIGHT, TRIED, ZEAL, LAST_NEW = range(9)
 
 
 class Explorer(NamedTuple):
@@ -39,6 +43,8 @@ class Explorer(NamedTuple):
     """Scores without the pair's own bonus."""
     score: NDArray[np.float64]
     value: NDArray[np.float64]
+    pull: NDArray[np.float64]
+    """From 1 to 2 for a state with untried actions, by their share; less for a state that only leads to one."""
     totals: NDArray[np.float64]
 
     def with_room(self) -> "Explorer":
@@ -57,7 +63,8 @@ def new_explorer(walk: Walk) -> Explorer:
         base=np.zeros(shape),
         score=np.full(shape, np.inf),
         value=np.zeros(shape[0]),
-        totals=np.array([np.nan, 0, 0, 1, 0, 1, 0, 1]),
+        pull=np.full(shape[0], 2.0),
+        totals=np.array([np.nan, 0, 0, 1, 0, 1, 0, 1, 0]),
     )
 
 
@@ -72,7 +79,26 @@ def _bonus(explorer: Explorer, state: int, action: int) -> float:
 
 @rule_function
 def _act(explorer: Explorer, state: int, luck: float) -> int:
-    return random_best(explorer.score, explorer.allowed, state, luck)
+    action = random_best(explorer.score, explorer.allowed, state, luck)
+    totals = explorer.totals
+    if totals[STEPS] - totals[LAST_NEW] < PATIENCE + totals[TRIED] / 64 and explorer.visits[state, action]:
+        return _steer(explorer, state, action)
+    return action
+
+
+@rare_function
+def _steer(explorer: Explorer, state: int, chosen: int) -> int:
+    """The action whose arrivals pull most, in a state whose own actions have all been tried."""
+    counts, n_actions, strongest = explorer.counts, explorer.visits.shape[1], 0.0
+    for action in range(n_actions):
+        entry, pull = counts.latest[state * n_actions + action], 0.0
+        while entry >= 0:
+            pull += counts.times[entry] * explorer.pull[counts.arrival[entry]]
+            entry = counts.earlier[entry]
+        if pull > strongest * explorer.visits[state, action]:
+            strongest, chosen = pull / explorer.visits[state, action], action
+    explorer.pull[state] = PULL_DISCOUNT * strongest
+    return chosen
 
 
 @rule_function
@@ -92,6 +118,8 @@ def explore_update(
     explorer.visits[state, action] += 1
     if explorer.visits[state, action] == 1:
         totals[TRIED] += 1
+        totals[LAST_NEW] = totals[STEPS]
+        explorer.pull[state] -= 1 / explorer.visits.shape[1]
         explorer.base[state, action] = explorer.value[arrival]
     explorer.score[state, action] = explorer.base[state, action] + _bonus(explorer, state, action)
     if totals[STEPS] >= totals[NEXT_PLAN]:
