@@ -1,0 +1,167 @@
+"""The speed and memory of sampling and learning, each beside its peer. Takes about six minutes."""
+
+import os
+import random
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from functools import partial
+from statistics import median
+
+import gymnasium as gym
+from record import record, table
+
+from nudge_gym import NudgedRewardWrapper, OptimalNudgingAgent, RivalAgent
+from nudge_gym.envs import ENTRY_POINTS
+
+TASKS = [name for name in ENTRY_POINTS if name != "TabularSMDP-v0"]
+TABULAR = [name for name in TASKS if name != "MachineWear-v0"]
+LARGE = """
+import resource, time, gymnasium, nudge_gym
+env = gymnasium.make("RandomSMDP-v0", n_states=100_000)
+start = time.perf_counter()
+agent = nudge_gym.OptimalNudgingAgent(env, seed=0).learn(10_000_000)
+seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+share = nudge_gym.evaluate(env.unwrapped.model, agent.policy) / nudge_gym.solve(env.unwrapped.model).gain
+nudge_gym.RivalAgent(env, "discounted-q").learn(10)
+start = time.perf_counter()
+nudge_gym.RivalAgent(env, "discounted-q", seed=0).learn(10_000_000)
+print(seconds, time.perf_counter() - start, peak / 1024, share)
+"""
+
+
+def seconds(call):
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def race(*calls, rounds=5):
+    """The median time of each, taking turns, after one call that is not timed."""
+    times = [[seconds(call) for call in calls] for _ in range(rounds + 1)]
+    return [median(own) for own in zip(*times[1:], strict=True)]
+
+
+def python(*arguments, **environment):
+    command, variables = [sys.executable, *arguments], {**os.environ, **environment}
+    return subprocess.run(command, env=variables, check=True, capture_output=True, text=True).stdout
+
+
+def plain_q_learning(steps):
+    """As lean as we can write it: lists, no NumPy, and no masks."""
+    env, rng = gym.make("AccessControl-v0"), random.Random(0)
+    q = [[0.0, 0.0] for _ in range(env.observation_space.n)]
+    state, _ = env.reset(seed=0)
+    for _ in range(steps):
+        row = q[state]
+        action = rng.randrange(2) if rng.random() < 0.1 else row.index(max(row))
+        state, reward, _, _, _ = env.step(action)
+        row[action] += 0.01 * (reward + 0.99 * max(q[state]) - row[action])
+
+
+def learn(agent, env, steps, *arguments, **settings):
+    agent(env, *arguments, seed=0, **settings).learn(steps)
+
+
+def compiled_loop():
+    env = gym.make("AccessControl-v0")
+    published = partial(learn, OptimalNudgingAgent, env, 5_000_000, "q-learning", rule="minmax")
+    fixed = partial(published, phase_steps=5_000_000)
+    ours, plain = race(fixed, partial(plain_q_learning, 200_000))
+    ours, plain = 5e6 / ours, 2e5 / plain
+    return (
+        f"On access control, the published Q-learning takes {ours:,.0f} samples a second, and plain Python "
+        f"Q-learning through `env.step` {plain:,.0f}: **{ours / plain:.0f} times** as many."
+    )
+
+
+def walk(env, steps=20_000):
+    env.action_space.seed(0)
+    actions = [env.action_space.sample() for _ in range(steps)]
+
+    def run():
+        env.reset(seed=0)
+        for action in actions:
+            _, _, terminated, truncated, _ = env.step(action)
+            if terminated or truncated:
+                env.reset()
+
+    return run
+
+
+def steps():
+    for name in TASKS:
+        ours, lake = race(walk(NudgedRewardWrapper(gym.make(name), rho=1.0)), walk(gym.make("FrozenLake-v1")))
+        yield name, f"{ours * 50:.1f}", f"{lake * 50:.1f}", f"{lake / ours:.2f}"
+
+
+def default_agent():
+    for name in TABULAR:
+        env, cells = gym.make(name), []
+        for samples in 10**5, 10**6:
+            ours, plain = race(
+                partial(learn, OptimalNudgingAgent, env, samples),
+                partial(learn, RivalAgent, env, samples, "discounted-q"),
+            )
+            cells += [f"{ours * 1000:.0f}", f"{ours / plain:.1f}"]
+        yield name, *cells
+
+
+def large_task():
+    ours, plain, megabytes, share = map(float, python("-W", "ignore", "-c", LARGE).split())
+    return (
+        f"With 100,000 states, 4 actions and 10,000,000 samples, the whole process peaks at **{megabytes:.0f} MB**. "
+        f"Learning takes {ours:.1f} s, {ours / plain:.1f} times as long as Q-learning, and the policy earns "
+        f"{share:.1%} of the best gain."
+    )
+
+
+def starting():
+    ours, theirs = race(*(partial(python, "-c", f"import {name}") for name in ("nudge_gym", "gymnasium")))
+    with tempfile.TemporaryDirectory() as cache:
+        job = partial(python, "-m", "nudge_gym", "train", "AccessControl-v0", NUMBA_CACHE_DIR=cache)
+        first, later = seconds(job), seconds(job)
+    return (
+        f"`import nudge_gym` takes {ours:.2f} s, **{ours / theirs:.2f} times** as long as `import gymnasium`. "
+        f"`nudge-gym train AccessControl-v0` takes **{first:.0f} s** with its first compilation, and {later:.1f} s "
+        "after that."
+    )
+
+
+def two_workers():
+    def compare(jobs, *options):
+        with tempfile.TemporaryDirectory() as out:
+            tasks = "AccessControl-v0", "Queue-v0"
+            python("-m", "nudge_gym", "compare", *tasks, f"--jobs={jobs}", f"--out={out}", *options)
+
+    compare(1, "--steps=100", "--tuning-seeds=0")
+    one, two = (seconds(partial(compare, jobs, "--steps=1e6")) for jobs in (1, 2))
+    return (
+        f"`nudge-gym compare AccessControl-v0 Queue-v0 --steps 1e6` takes {one:.0f} s with one worker and {two:.0f} s "
+        f"with two: **{one / two:.2f} times** as fast."
+    )
+
+
+def main():
+    warnings.simplefilter("ignore")
+    parts = [
+        "## Sampling",
+        compiled_loop(),
+        "Random actions through `gym.make`, resets included; ours are inside `NudgedRewardWrapper`.",
+        table(["task", "µs a step", "FrozenLake-v1", "our speed over its"], steps()),
+        "## The default agent",
+        "Its time, and that time over compiled discounted Q-learning's for the same samples.",
+        table(["task", "ms for 10⁵", "ratio", "ms for 10⁶", "ratio"], default_agent()),
+        large_task(),
+        "## Starting",
+        starting(),
+        "## Two workers",
+        two_workers(),
+    ]
+    record("speed", "Speed and memory of learning", "\n\n".join(parts), ("numpy", "numba", "gymnasium"))
+
+
+if __name__ == "__main__":
+    main()
