@@ -30,10 +30,11 @@ SETTINGS = {
         "n_steps": 64,
         "batch_size": 512,
         "n_epochs": 5,
-        "gae_lambda": 0.9,
+        "gae_lambda": 0.7,
+        "ent_coef": 0.02,
     },
     "DQN": {
-        "steps": 120_000,
+        "steps": 80_000,
         "workers": 32,
         "learning_rate": 2e-3,
         "train_freq": 1,

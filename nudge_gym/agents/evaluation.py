@@ -71,7 +71,7 @@ def evaluate_gain(
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
     actor = Actor(policy, deterministic)
-    with _random_state_kept():
+    with _random_state_kept(actor.model):
         if isinstance(env, gym.Env):
             statistics = _run_single(actor, _spare(env, policy), steps, seed, cost)
         elif isinstance(env, VectorEnv):
@@ -184,9 +184,13 @@ def _spare(env: gym.Env[Any, Any], policy: Any) -> gym.Env[Any, Any]:
     try:
         return deepcopy(env)
     except Exception as error:
-        raise ValueError(
-            f"The policy trains on this environment, and it cannot be copied ({error}). Evaluate on another."
-        ) from error
+        raise in_use_error(error) from error
+
+
+def in_use_error(cause: Exception) -> ValueError:
+    return ValueError(
+        f"The policy trains on this environment, and it cannot be copied ({cause}). Evaluate on another."
+    )
 
 
 def _run_single(
@@ -246,8 +250,10 @@ def _run_vector(
 
 
 @contextmanager
-def _random_state_kept() -> Iterator[None]:
-    """SB3 explores and samples batches with the global generators."""
+def _random_state_kept(model: Any) -> Iterator[None]:
+    """SB3 explores and samples batches with the global generators, and with its action space's."""
+    explorer = model and model.action_space.np_random.bit_generator
+    explorer_state = explorer and explorer.state
     torch = sys.modules.get("torch")
     states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
     try:
@@ -255,5 +261,7 @@ def _random_state_kept() -> Iterator[None]:
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
+        if explorer:
+            explorer.state = explorer_state
         if torch:
             torch.set_rng_state(states[2])

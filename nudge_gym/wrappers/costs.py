@@ -53,6 +53,13 @@ def as_number(value: Any) -> float:
         return math.nan
 
 
+def check_reward(reward: Any) -> float:
+    number = as_number(reward)
+    if not math.isfinite(number):
+        raise ValueError(f"A step's reward must be a finite number, not {reward!r}.")
+    return number
+
+
 def check_rho(rho: Any) -> float:
     number = as_number(rho)
     if not math.isfinite(number):

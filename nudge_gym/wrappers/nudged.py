@@ -8,7 +8,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from nudge_gym.wrappers.costs import Cost, as_number, check_cost_source, check_rho, step_cost
+from nudge_gym.wrappers.costs import Cost, check_cost_source, check_reward, check_rho, step_cost
 from nudge_gym.wrappers.renewal import find_renewal, layers
 from nudge_gym.wrappers.statistics import GainStatistics
 
@@ -22,8 +22,8 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     After a split, ``reset()`` goes on from the recurrent state. It restarts the process if it is given a
     seed or options, if the inner episode has ended, or if the last step was no split.
 
-    Each step's ``info`` gains ``"original_reward"``, ``"cost"``, ``"recurrent"`` (the step arrived at the
-    renewal) and ``"inner_terminated"`` (the wrapped environment ended its own episode).
+    Each step's ``info`` gains ``"original_reward"``, ``"cost"`` and ``"recurrent"`` (the step arrived at the
+    renewal). A terminal step also gains the wrapped environment's ``"inner_terminated"`` and ``"inner_truncated"``.
 
     Args:
         env: Any Gymnasium environment.
@@ -89,11 +89,10 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         return taken
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, paid, terminated, truncated, inner_info = self.env.step(action)
+        observation, reward, terminated, truncated, inner_info = self.env.step(action)
         cost = step_cost(self.cost, self._observation, action, observation, inner_info)
-        reward = paid if type(paid) is float else as_number(paid)
-        if not math.isfinite(reward):
-            raise ValueError(f"A step's reward must be a finite number, not {paid!r}.")
+        if type(reward) is not float or not math.isfinite(reward):
+            reward = check_reward(reward)
         if self._keeps_observation:
             self._observation = deepcopy(observation)
 
@@ -105,19 +104,17 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             recurrent = not terminated and bool(self._is_recurrent(observation))
         self._split = None
         self.statistics.add(reward, cost)
+        info = {**inner_info, "original_reward": reward, "cost": cost, "recurrent": recurrent}
+        paid = reward - self._rho * cost
+        if not (terminated or recurrent):
+            return observation, paid, False, truncated, info
+
         if recurrent:
             self.statistics.end_cycle()
             if not (terminated or truncated):
                 self._split = observation, inner_info
-
-        info = {
-            **inner_info,
-            "original_reward": reward,
-            "cost": cost,
-            "recurrent": recurrent,
-            "inner_terminated": terminated,
-        }
-        return observation, reward - self._rho * cost, terminated or recurrent, truncated, info
+        info["inner_terminated"], info["inner_truncated"] = terminated, bool(truncated)
+        return observation, paid, True, truncated, info
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -125,7 +122,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         split, self._split = self._split, None
         goes_on = seed is None and not options
         if split is not None and goes_on:
-            return _copy(split[0]), {key: _copy(value) for key, value in split[1].items()}
+            return _copy(split[0]), _copy(split[1])
 
         observation, info = self.env.reset(seed=seed, options=options)
         if self._keeps_observation:

@@ -13,7 +13,7 @@ from nudge_gym.wrappers.relay import Relay, twin
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
 
-STEP_KEYS = ("original_reward", "cost", "recurrent", "inner_terminated")
+STEP_KEYS = ("original_reward", "cost", "recurrent", "inner_terminated", "inner_truncated")
 
 
 class NudgedVectorWrapper(VectorWrapper):
@@ -120,7 +120,7 @@ class NudgedVectorWrapper(VectorWrapper):
             _, paid[index], _, _, info = relay.pass_step(action, result)
             if "cost" in home:
                 home["cost"] = home["cost"].astype(float)
-            self._add_info(home, {key: info[key] for key in STEP_KEYS}, index)
+            self._add_info(home, {key: info[key] for key in STEP_KEYS if key in info}, index)
             if was_reset:
                 relay.pass_reset(observation)
         self._ended = ended

@@ -3,7 +3,6 @@
 import math
 import warnings
 from dataclasses import asdict
-from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -14,8 +13,8 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from nudge_gym.agents.run import Phase
 from nudge_gym.agents.sb3 import discount, logs
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
-from nudge_gym.agents.sb3.payment import Floats, Price, pay_when_sampled
-from nudge_gym.agents.sb3.policies import BestPolicy, GreedyStretch, copy_policy
+from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
+from nudge_gym.agents.sb3.policies import BestPolicy, GreedyStretch, policy_with, weights_of
 from nudge_gym.agents.sb3.vec_env import take_statistics
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
@@ -145,7 +144,7 @@ class NudgingCallback(BaseCallback):
         elif self._adopted is not None:
             self._ledger = Ledger(GainSearch.from_state(self._given_search))
         self._price = Price(**state["price"]) if state else Price(self.search.ask())
-        self._adopted, self._best = self.model, BestPolicy()
+        self._adopted, self._best = self.model, BestPolicy(self.model)
 
     def _store_state(self) -> None:
         extra = {"price": asdict(self._price), "chooses_gamma": self._discount.chosen}
@@ -165,8 +164,8 @@ class NudgingCallback(BaseCallback):
     def _begin_phase(self, rho: float) -> None:
         GreedyStretch.end(self.model)
         self._looks_through = self._discount.looks_through(self.model)
-        self._steps = 0
-        self._seen: list[Floats] = []
+        self._rewards: list[float] = []
+        self._costs: list[float] = []
         self._exploring: GainStatistics | None = None
         self._set_rho(rho)
         if len(self.history) % (len(self.history) // 200 + 1) == 0:  # Copying a long history is not free.
@@ -177,43 +176,47 @@ class NudgingCallback(BaseCallback):
         self.training_env.env_method("set_rho", rho)
 
     def _on_rollout_start(self) -> None:
-        self._rollout_splits: list[list[bool]] = []
+        self._rollout_splits: list[tuple[int, int]] = []
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
-        step = np.array([[info["original_reward"] for info in infos], [info["cost"] for info in infos]])
-        self._seen.append(step)
-        self._steps += len(infos)
+        rewards, costs = [info["original_reward"] for info in infos], [info["cost"] for info in infos]
+        self._rewards += rewards
+        self._costs += costs
         self._ledger.samples += len(infos)
-        if not self.history and len(self._seen).bit_count() == 1:
+        if not self._ledger.history and (self._steps // len(infos)).bit_count() == 1:
             self._fit_price()
             if self._follows:
                 self._set_rho(self._price.centre)
 
-        rewards, costs = step
         self._price.make_room(rewards, costs)
         if self._stored is not None:
             self._stored.arriving = rewards, costs
         elif self._normalized:
             self.locals["rewards"] /= self._price.unit
         else:
-            self.locals["rewards"][:] = self._price.pay(rewards, costs)
+            self.locals["rewards"][:] = list(map(self._price.pay, rewards, costs))
 
         if self._looks_through:
-            splits = [info["recurrent"] for info in infos]
-            if self._stored is None:
-                self._rollout_splits.append(splits)
-            else:
-                for info in compress(infos, splits):
-                    info["TimeLimit.truncated"] = True  # A replay buffer then goes on from the next value.
+            for worker, info in enumerate(infos):
+                if not info["recurrent"]:
+                    continue
+                if self._stored is None and not info["inner_truncated"]:
+                    self._rollout_splits.append((self.model.rollout_buffer.pos, worker))
+                else:
+                    info["TimeLimit.truncated"] = True  # SB3 then goes on from the last observation's value.
         return True
 
+    @property
+    def _steps(self) -> int:
+        """The steps of this phase so far."""
+        return len(self._rewards)
+
     def _fit_price(self) -> None:
-        rewards, costs = np.concatenate(self._seen, axis=1)
-        self._price.fit(rewards, costs, afresh=not self.history)
+        self._price.fit(np.array(self._rewards), np.array(self._costs), afresh=not self.history)
 
     def _on_rollout_end(self) -> None:
-        if any(map(any, self._rollout_splits)):
+        if self._rollout_splits:
             last = self.locals["new_obs"], self.locals["dones"]
             discount.look_through_rollout(self.model, self._rollout_splits, *last)
         learns_off_policy = self._stored is not None and self.model.num_timesteps > self.model.learning_starts
@@ -223,7 +226,7 @@ class NudgingCallback(BaseCallback):
         elif learns_off_policy and self._steps >= (1 - GREEDY_SHARE) * self._length:
             # Exploration lowers the measured gain, and an off-policy learner needs the greedy policy's.
             self._exploring = take_statistics(self.training_env)
-            self._candidate = copy_policy(self.model, self.model.policy, self._candidate)
+            self._candidate = policy_with(self.model, weights_of(self.model.policy), self._candidate)
             GreedyStretch(self.model, self._candidate, math.ceil(GREEDY_SHARE * self._length))
         elif self._steps >= self._length:
             self._end_phase()
@@ -248,7 +251,7 @@ class NudgingCallback(BaseCallback):
         latest = self._ledger.close_phase(self.rho, exploring, greedy)
         if latest is not None:
             if greedy or self._stored is None:
-                self._best.offer(self.model, self._candidate if greedy else self.model.policy, latest)
+                self._best.offer(self._candidate if greedy else self.model.policy, latest)
             self._discount.follow(self.model, whole.mean_cycle_steps)
             self._check_gamma(whole.mean_cycle_steps)
             logs.log_phase(self.model, self.history, whole, self.best_gain)

@@ -84,11 +84,13 @@ def set_gamma(model: Any, gamma: float) -> None:
         model.replay_buffer_kwargs = {**model.replay_buffer_kwargs, "gamma": gamma}
 
 
-def look_through_rollout(model: Any, splits: list[list[bool]], observations: Any, dones: Any) -> None:
-    """Compute a full rollout's returns again, as if the splits had ended no episode."""
+def look_through_rollout(model: Any, splits: list[tuple[int, int]], observations: Any, dones: Any) -> None:
+    """Compute a full rollout's returns again, as if these (step, worker) splits had ended no episode."""
     with torch.no_grad():  # MaskablePPO does not show callbacks its own last values.
         last_values = model.policy.predict_values(obs_as_tensor(observations, model.device))
-    buffer, unsplit = model.rollout_buffer, ~np.array(splits)
+    buffer = model.rollout_buffer
+    unsplit = np.ones(buffer.episode_starts.shape, dtype=bool)
+    unsplit[tuple(np.transpose(splits))] = False
     buffer.episode_starts[1:] *= unsplit[:-1]
     buffer.compute_returns_and_advantage(last_values=last_values, dones=dones & unsplit[-1])
 

@@ -139,10 +139,7 @@ class Ledger:
                 f"Cannot read nudging state of version {state.get('version')!r}; expected {VERSION}."
             )
         ledger = cls(GainSearch.from_state(state["search"]))
-        ledger.history = [
-            Phase(samples, rho, value, error, (bracket[0], bracket[1]), gain, (low, high))
-            for samples, rho, value, error, bracket, gain, (low, high) in state["history"]
-        ]
+        ledger.history = [Phase.from_list(row) for row in state["history"]]
         ledger.samples, ledger.cycles = state["samples"], state["cycles"]
         ledger.latest = state["latest"] and Reading(*state["latest"])
         ledger._recent = {kind: [Reading(*row) for row in rows] for kind, rows in state["recent"].items()}

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from stable_baselines3 import HerReplayBuffer
 
 Floats = NDArray[np.float64]
+Amount = TypeVar("Amount", float, Floats)
 
 SPREADS = 3.0
 """One unit of pay is this many root mean squares of the nudged reward, which keeps most
@@ -29,7 +30,7 @@ class Price:
     centre: float = 0.0
     """The latest measured gain. The unit is fitted around it, so that a ρ far off does not inflate it."""
 
-    def pay(self, rewards: Floats, costs: Floats) -> Floats:
+    def pay(self, rewards: Amount, costs: Amount) -> Amount:
         return (rewards - self.rho * costs) / (self.unit or 1.0)
 
     def fit(self, rewards: Floats, costs: Floats, *, afresh: bool) -> None:
@@ -42,11 +43,14 @@ class Price:
             if afresh or unit > 2 * self.unit:
                 self.unit = unit
 
-    def make_room(self, rewards: Floats, costs: Floats) -> None:
+    def make_room(self, rewards: list[float], costs: list[float]) -> None:
         """Let the unit grow for a reward far larger than any before it."""
-        largest = float(np.abs(rewards - self.centre * costs).max())
-        if self.adapts and largest > LARGEST_PAY * self.unit:
-            self.unit = 2 * largest / LARGEST_PAY
+        if self.adapts:
+            centre, limit = self.centre, LARGEST_PAY * self.unit
+            for reward, cost in zip(rewards, costs, strict=True):  # Quicker than NumPy on so few.
+                if abs(reward - centre * cost) > limit:
+                    limit = 2 * abs(reward - centre * cost)
+                    self.unit = limit / LARGEST_PAY
 
 
 class StoredRewards:
@@ -61,7 +65,7 @@ class StoredRewards:
         self.price = price
         self.original = np.zeros(shape)
         self.costs = np.zeros(shape)
-        self.arriving: tuple[Floats, Floats] | None = None
+        self.arriving: tuple[list[float], list[float]] | None = None
         """The rewards and costs of the step that the buffer is about to add."""
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:

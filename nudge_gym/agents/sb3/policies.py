@@ -10,6 +10,8 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from nudge_gym.agents.sb3.ledger import Reading
 
+Weights = dict[str, torch.Tensor]
+
 
 def blank_policy(model: Any) -> Any:
     """A network like the model's, made without drawing on the random numbers that training uses."""
@@ -22,27 +24,40 @@ def blank_policy(model: Any) -> Any:
     return policy.to(model.device)
 
 
-def copy_policy(model: Any, source: Any, target: Any = None) -> Any:
-    """Put the weights of ``source`` in ``target``, or in a new network."""
+def weights_of(policy: Any) -> Weights:
+    network = getattr(policy, "_orig_mod", policy)  # Looks through torch.compile.
+    return {name: tensor.clone() for name, tensor in network.state_dict().items()}
+
+
+def policy_with(model: Any, weights: Weights, target: Any = None) -> Any:
+    """Put the weights in ``target``, or in a new network."""
     target = blank_policy(model) if target is None else target
-    target.load_state_dict(getattr(source, "_orig_mod", source).state_dict())  # Looks through torch.compile.
+    target.load_state_dict(weights)
     return target
 
 
 class BestPolicy:
     """The policy whose measured gain has the highest lower confidence bound."""
 
-    def __init__(self) -> None:
-        self.policy: Any = None
+    def __init__(self, model: Any = None) -> None:
+        self.model = model
+        self.weights: Weights = {}
         self.reading: Reading | None = None
+        self._policy: Any = None
 
-    def offer(self, model: Any, policy: Any, reading: Reading) -> None:
+    @property
+    def policy(self) -> Any:
+        """Made when asked for, and anew for new weights, because the user may hold the old one."""
+        if self._policy is None and self.weights:
+            self._policy = policy_with(self.model, self.weights)
+        return self._policy
+
+    def offer(self, policy: Any, reading: Reading) -> None:
         if self.reading is None or reading.interval[0] >= self.reading.interval[0]:
-            self.keep(model, policy, reading)
+            self.keep(weights_of(policy), reading)
 
-    def keep(self, model: Any, policy: Any, reading: Reading) -> None:
-        # A new network, because the user may hold the old one.
-        self.policy, self.reading = copy_policy(model, policy), reading
+    def keep(self, weights: Weights, reading: Reading) -> None:
+        self.weights, self.reading, self._policy = weights, reading, None
 
 
 class GreedyStretch:

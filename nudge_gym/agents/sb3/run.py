@@ -22,7 +22,7 @@ from nudge_gym.agents.run import Phase, Snapshot
 from nudge_gym.agents.sb3 import logs, saving
 from nudge_gym.agents.sb3.callback import NudgingCallback
 from nudge_gym.agents.sb3.ledger import Reading
-from nudge_gym.agents.sb3.policies import AgentPolicy, GreedyStretch
+from nudge_gym.agents.sb3.policies import AgentPolicy, GreedyStretch, weights_of
 from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
 from nudge_gym.agents.sb3.trial import Trial, move_to
 from nudge_gym.agents.sb3.vec_env import with_nudging
@@ -34,6 +34,7 @@ from nudge_gym.wrappers.statistics import GainStatistics
 OPTIONS = ("n_envs", "callback", "gamma", "reward_unit")
 TRIAL_SHARE = 0.08
 """The share of a budget that is kept for measuring the final policy."""
+LEAST_TRAINING = 0.75
 SHORTEST_TRIAL = 32
 """Steps per worker, below which a trial says too little."""
 
@@ -70,7 +71,8 @@ class SB3Run:
 
     def _build(self, factory: Callable[[Any], Any]) -> Any:
         model = factory(self._env)
-        if not isinstance(model, BaseAlgorithm) or model.get_env() is None:
+        env = model.get_env() if isinstance(model, BaseAlgorithm) else None
+        if env is None or not all(env.env_is_wrapped(NudgedRewardWrapper)):
             raise TypeError(
                 "inner must make an SB3 model for the environment that it is given, as "
                 f'lambda env: PPO("MlpPolicy", env) does. It returned {model!r}.'
@@ -114,8 +116,7 @@ class SB3Run:
     def learn(self, steps: int, tolerance: float | None, report: Callable[[Phase | None], bool]) -> None:
         supervisor = Supervisor(self._ledger, self.num_timesteps + steps, tolerance, report)
         rollout = rollout_steps(self.model)
-        rollouts = min(steps // rollout, max(round((1 - TRIAL_SHARE) * steps / rollout), 1))
-        if rollouts:
+        if rollouts := _training_rollouts(steps, rollout, self.model.n_envs):
             self._train(rollouts * rollout, supervisor)
         elif steps >= self.model.n_envs:
             message = f"{steps:,} steps are fewer than one rollout of {rollout:,}, so nothing is learnt."
@@ -169,7 +170,7 @@ class SB3Run:
             parts.append(self._trial(policy, min(length, supervisor.steps_left)))
             measured = GainStatistics.pooled(parts)
         reading = Reading.of(measured, self._ledger.splits) or reading
-        self._best.keep(self.model, policy, reading)
+        self._best.keep(weights_of(policy), reading)
         self._acts_by_best = True
         self._ledger.note(self._nudging.rho, reading)
         if hasattr(self.model, "_logger"):
@@ -203,6 +204,13 @@ class SB3Run:
         run = cls(env, None, **keywords)
         run.restore(snapshot)
         return run
+
+
+def _training_rollouts(steps: int, rollout: int, workers: int) -> int:
+    """How many whole rollouts of a budget go to training. A small budget keeps nothing back for a trial."""
+    least_trial = 2 * SHORTEST_TRIAL * workers
+    rollouts = min(round((1 - TRIAL_SHARE) * steps / rollout), (steps - least_trial) // rollout)
+    return rollouts if rollouts * rollout >= LEAST_TRAINING * steps else steps // rollout
 
 
 def _as_callback(callback: Any) -> BaseCallback:

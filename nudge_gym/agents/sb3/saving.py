@@ -15,7 +15,7 @@ from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
 from nudge_gym.agents.run import Snapshot
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.payment import StoredRewards
-from nudge_gym.agents.sb3.policies import BestPolicy, blank_policy
+from nudge_gym.agents.sb3.policies import BestPolicy
 from nudge_gym.agents.sb3.trial import move_to
 
 VERSION = 1
@@ -44,9 +44,8 @@ def write(model: Any, best: BestPolicy) -> Snapshot:
         "buffer": None,
         "normalizer": None,
     }
-    if best.policy is not None:
-        for name, tensor in best.policy.state_dict().items():
-            snapshot.arrays[f"best.{name}"] = tensor.cpu().numpy().copy()
+    for name, tensor in best.weights.items():
+        snapshot.arrays[f"best.{name}"] = tensor.cpu().numpy()
     if (buffer := getattr(model, "replay_buffer", None)) is not None:
         snapshot.data["buffer"] = {"pos": buffer.pos, "full": buffer.full}
         for name, array in _buffer_arrays(buffer):
@@ -89,9 +88,8 @@ def read_rest(snapshot: Snapshot, model: Any, best: BestPolicy) -> None:
         buffer.pos, buffer.full = data["buffer"]["pos"], data["buffer"]["full"]
         move_to(model, None)
     if data["best"]:
-        best.reading, best.policy = Reading(*data["best"]), blank_policy(model)
-        names = best.policy.state_dict()
-        best.policy.load_state_dict({name: torch.tensor(snapshot.arrays[f"best.{name}"]) for name in names})
+        weights = {name: torch.tensor(snapshot.arrays[f"best.{name}"]) for name in model.policy.state_dict()}
+        best.keep(weights, Reading(*data["best"]))
 
 
 def _algorithm(lineage: list[list[str]]) -> Any:

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from copy import deepcopy
+from traceback import walk_stack
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
-from nudge_gym.agents.evaluation import Actor
+from nudge_gym.agents.evaluation import Actor, in_use_error
 from nudge_gym.agents.sb3.vec_env import NudgedVecEnv, take_statistics, with_nudging
 from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
@@ -88,7 +89,9 @@ def evaluate_on_vec_env(
     if training_env is not None and _workers(training_env) is _workers(env):
         try:
             env = _copy(env)
-        except Exception:  # Worker processes and open files cannot be copied.
+        except Exception as error:  # Worker processes and open files cannot be copied.
+            if _is_learning(actor.model):
+                raise in_use_error(error) from error
             trainee, env = actor.model, training_env
     if all(env.env_is_wrapped(NudgedRewardWrapper)):
         env = with_nudging(env, None, "cost" if cost is None or cost == actor.cost else cost)
@@ -98,6 +101,12 @@ def evaluate_on_vec_env(
         env.seed(seed)
     trial = Trial(env, trainee, afresh=True)
     return trial.run(actor, steps, None if unwrap_vec_normalize(env) else actor.normalizer)
+
+
+def _is_learning(model: Any) -> bool:
+    """Whether this call comes from within ``model.learn``, of which SB3 keeps no flag."""
+    frames = (frame for frame, _ in walk_stack(None) if frame.f_code.co_name == "learn")
+    return any(frame.f_locals.get("self") is model for frame in frames)
 
 
 def _workers(env: VecEnv) -> VecEnv:
@@ -111,5 +120,5 @@ def _copy(env: VecEnv) -> VecEnv:
         own = {name: value for name, value in vars(env).items() if name not in ("venv", "class_attributes")}
         return twin(env, **deepcopy(own), venv=_copy(env.venv))
     if not hasattr(_workers(env), "envs"):
-        raise TypeError("The workers live in other processes.")
+        raise TypeError("its workers live in other processes")
     return deepcopy(env)

@@ -1,6 +1,5 @@
 """Nudging an SB3 ``VecEnv`` whose workers were made without the wrapper."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -31,13 +30,6 @@ def with_nudging(env: VecEnv, recurrent_state: Any, cost: Cost) -> VecEnv:
 
 def take_statistics(env: VecEnv) -> GainStatistics:
     return GainStatistics.pooled(env.env_method("take_statistics"))
-
-
-def vec_layers(env: VecEnv) -> Iterator[VecEnv]:
-    while isinstance(env, VecEnvWrapper):
-        yield env
-        env = env.venv
-    yield env
 
 
 class NudgedVecEnv(VecEnv):
