@@ -99,7 +99,10 @@ class OptimalNudgingAgent(Agent):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """Where the best gain lies; for the default learner, with at least 95% confidence."""
+        """Where the best gain lies; for the default learner, with 95% confidence.
+
+        For an SB3 learner, this and ``gain`` describe the policy that was kept, which may not be the best.
+        """
         return self._run.interval
 
     @property

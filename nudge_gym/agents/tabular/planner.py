@@ -18,6 +18,8 @@ from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 FIRST_PHASE = 512
+MANY_PAIRS = 5000
+"""With more pairs, planning costs more than sampling, so phases grow faster."""
 INTERVAL_ERRORS = 2.4
 """The interval's half-width in standard errors. It is above 1.96 because the samples were chosen, and the run
 may be stopped, by looking at the data."""
@@ -58,7 +60,12 @@ class PlanningLearner(TabularLearner):
 
     def phase_length(self, budget: int) -> int:
         """Lengths that do not depend on the budget, so that a run may be stopped and extended at will."""
-        return max(FIRST_PHASE, self.steps * (3 if self.steps < 16 * FIRST_PHASE else 1))
+        tried = int(self.memory.totals[explorer.TRIED])
+        if tried > MANY_PAIRS and self.steps < FEW_SAMPLES * tried:  # A plan would be slow, and say little.
+            return 15 * self.steps
+        return max(
+            FIRST_PHASE, self.steps * (3 if self.steps < 16 * FIRST_PHASE or tried > MANY_PAIRS else 1)
+        )
 
     def begin(self, rho: float) -> None:
         memory = self.memory
