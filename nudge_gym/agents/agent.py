@@ -111,6 +111,11 @@ class OptimalNudgingAgent(Agent):
         return self._run.caveats
 
     @property
+    def unsure(self) -> Any:
+        """For each state, whether another action may well be better. None unless the learner is the default."""
+        return self._run.learner.unsure if isinstance(self._run, PhaseRun) else None
+
+    @property
     def history(self) -> list[Phase]:
         """One record per phase."""
         return self._run.history

@@ -64,6 +64,7 @@ class Agent:
 
             try:
                 self._run.learn(steps, tolerance, report)
+                show(steps)
             except KeyboardInterrupt:
                 self.interrupted = True
         if self.interrupted:

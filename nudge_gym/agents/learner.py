@@ -76,6 +76,11 @@ class Learner(ABC):
         """The state that the learner itself chose to count cycles at, if any."""
         return None
 
+    @property
+    def unsure(self) -> Any:
+        """For each state, whether the samples leave its best action open, if the learner can tell."""
+        return None
+
     def phase_length(self, budget: int) -> int:
         """The paper's shares: a tenth of the budget to find D, then six equal phases."""
         return math.ceil(budget * (0.15 if self.steps else 0.1))

@@ -133,18 +133,23 @@ def _print(agent: "OptimalNudgingAgent", result: dict[str, Any]) -> None:
         for number, phase in enumerate(result["history"], 1)
     ]
     print_table("Phases", ["phase", "samples", "ρ", "value found", "bracket"], rows)
-    task, cells = agent.env.unwrapped, {}
+    task, cells, unsure = agent.env.unwrapped, {}, agent.unsure
     for state, action in enumerate([] if result["policy"] is None else result["policy"]):
+        mark = " ?" if unsure is not None and unsure[state] else ""
         if isinstance(task, TabularEnv):
-            cells[task.table_position(state)] = task.action_name(action)
+            cells[task.table_position(state)] = f"{task.action_name(action)}{mark}"
         else:
-            cells[str(state), "action"] = action
+            cells[str(state), "action"] = f"{action}{mark}"
     if cells:
         names, columns = (list(dict.fromkeys(place[axis] for place in cells)) for axis in (0, 1))
         grid = [[name, *(cells.get((name, column), "") for column in columns)] for name in names[:MAX_ROWS]]
         print_table("Learnt policy", ["state", *columns], grid)
         if len(names) > MAX_ROWS:
             out.print(f"These are {MAX_ROWS} of {len(names):,} rows; --json has them all.\n")
+        if unsure is not None and unsure.any():
+            out.print(
+                "? marks a state that is too rare, or a choice that is too close, for these samples to settle.\n"
+            )
     out.print(f"Learnt gain                      {result['gain']:.6g}, in {_range(result['interval'])}")
     if result["optimal_gain"] is not None:
         out.print(f"Exact optimum                    {result['optimal_gain']:.6g}")

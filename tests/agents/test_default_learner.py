@@ -63,6 +63,14 @@ def test_a_large_deterministic_task_is_covered_in_about_two_samples_per_pair():
     assert not agent.caveats and agent.interval == pytest.approx([solve(env.unwrapped.model).gain] * 2)
 
 
+def test_wrong_actions_are_among_those_marked_unsure():
+    env = gym.make("AccessControl-v0")
+    agents = [learn(env, 1_000_000, seed) for seed in range(5)]
+    wrong = np.array([agent.policy for agent in agents]) != solve(env.unwrapped.model).policy
+    unsure = np.array([agent.unsure for agent in agents])
+    assert unsure[wrong].mean() >= 0.85 and unsure.mean() < 0.35
+
+
 def test_a_start_that_is_never_seen_again():
     P = [[[0, 1, 0]] * 2, [[0, 0.5, 0.5], [0, 0, 1]], [[0, 1, 0]] * 2]
     env = table_env(SMDP.from_arrays(P, [[99, 99], [1, 3], [0, 1]]), start=0)

@@ -36,6 +36,7 @@ class Plan(NamedTuple):
     steps: int
     finding: Finding
     scores: NDArray[np.float64]
+    worth: NDArray[np.float64]
     noise: NDArray[np.float64]
     reference: int
 
@@ -57,6 +58,17 @@ class PlanningLearner(TabularLearner):
     def recurrent_state(self) -> Any:
         plan = self._planned()
         return plan and self.sampler.states.element(plan.reference)
+
+    @property
+    def unsure(self) -> NDArray[np.bool_]:
+        plan, visits = self._planned(), self.memory.visits
+        rivals = self.sampler.allowed & (np.arange(visits.shape[1]) != self.greedy[:, None])
+        if plan:
+            chosen = np.arange(len(visits))[:, None], self.greedy[:, None]
+            error = plan.noise / np.sqrt(np.maximum(visits, 1))
+            lead = plan.worth[chosen] - plan.worth + 1e-9 * np.abs(plan.worth).max()
+            rivals &= (visits == 0) | (lead < 2 * np.hypot(error, error[chosen]))
+        return np.count_nonzero(rivals, axis=1) > 0
 
     def phase_length(self, budget: int) -> int:
         """Lengths that do not depend on the budget, so that a run may be stopped and extended at will."""
@@ -164,4 +176,4 @@ class PlanningLearner(TabularLearner):
         scores[states, policy] = np.inf
         answer = Answer((gain - self._rho) * cycle_cost, error * cycle_cost, cycle_cost)
         finding = Finding(answer, gain, (low, high), caveats, cycle_cost)
-        return Plan(self.steps, finding, scores, np.sqrt(variance), int(states[row]))
+        return Plan(self.steps, finding, scores, worth, np.sqrt(variance), int(states[row]))

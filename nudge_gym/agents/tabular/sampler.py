@@ -64,6 +64,11 @@ class Sampler:
             return self.states.index(self.env.recurrent_state)
         return self._task.recurrent_index if self._task and self.env.renewal == "own" else None
 
+    @property
+    def allowed(self) -> NDArray[np.bool_]:
+        """The actions that a policy may name, also in states not yet seen where the task lists them."""
+        return self._task.model.mask if self.compiled and self._task else self.walk.allowed
+
     def start(self) -> None:
         """Reset the environment if the walk has not begun, or if somebody else has moved it."""
         if not self._started or (self._task is not None and self._task.state != self._task_state):
@@ -89,8 +94,7 @@ class Sampler:
 
     def greedy(self, scores: NDArray[np.float64]) -> NDArray[np.int64]:
         """The best available action of each state."""
-        allowed = self._task.model.mask if self.compiled and self._task else self.walk.allowed
-        return np.where(allowed, np.nan_to_num(scores), -np.inf).argmax(axis=1)
+        return np.where(self.allowed, np.nan_to_num(scores), -np.inf).argmax(axis=1)
 
     def position(self) -> dict[str, Any]:
         """What ``resume`` needs besides the walk's arrays, as JSON data."""
