@@ -19,16 +19,17 @@ from nudge_gym.envs import ENTRY_POINTS
 TASKS = [name for name in ENTRY_POINTS if name != "TabularSMDP-v0"]
 TABULAR = [name for name in TASKS if name != "MachineWear-v0"]
 LARGE = """
-import resource, time, gymnasium, nudge_gym
-env = gymnasium.make("RandomSMDP-v0", n_states=100_000)
-start = time.perf_counter()
-agent = nudge_gym.OptimalNudgingAgent(env, seed=0).learn(10_000_000)
-seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-share = nudge_gym.evaluate(env.unwrapped.model, agent.policy) / nudge_gym.solve(env.unwrapped.model).gain
+import resource, sys, time, gymnasium, nudge_gym
+env, steps = gymnasium.make("RandomSMDP-v0", n_states=100_000), int(sys.argv[1])
+nudge_gym.OptimalNudgingAgent(env, seed=0).learn(20_000)
 nudge_gym.RivalAgent(env, "discounted-q").learn(10)
 start = time.perf_counter()
-nudge_gym.RivalAgent(env, "discounted-q", seed=0).learn(10_000_000)
-print(seconds, time.perf_counter() - start, peak / 1024, share)
+ours = nudge_gym.OptimalNudgingAgent(env, seed=0).learn(steps)
+middle, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+plain = nudge_gym.RivalAgent(env, "discounted-q", seed=0).learn(steps)
+print(middle - start, time.perf_counter() - middle, peak / 1024)
+model = env.unwrapped.model
+print(*(nudge_gym.evaluate(model, agent.policy) / nudge_gym.solve(model).gain for agent in (ours, plain)))
 """
 
 
@@ -110,12 +111,16 @@ def default_agent():
 
 
 def large_task():
-    ours, plain, megabytes, share = map(float, python("-W", "ignore", "-c", LARGE).split())
-    return (
-        f"With 100,000 states, 4 actions and 10,000,000 samples, the whole process peaks at **{megabytes:.0f} MB**. "
-        f"Learning takes {ours:.1f} s, {ours / plain:.1f} times as long as Q-learning, and the policy earns "
-        f"{share:.1%} of the best gain."
-    )
+    python("-c", LARGE, "100000")  # Compiles.
+    for samples in 10**5, 10**6, 10**7:
+        ours, plain, megabytes, *shares = map(float, python("-c", LARGE, str(samples)).split())
+        yield (
+            f"{samples:,}",
+            f"{megabytes:.0f}",
+            f"{ours:.1f}",
+            f"{ours / plain:.1f}",
+            *map("{:.1%}".format, shares),
+        )
 
 
 def starting():
@@ -154,7 +159,8 @@ def main():
         "## The default agent",
         "Its time, and that time over compiled discounted Q-learning's for the same samples.",
         table(["task", "ms for 10⁵", "ratio", "ms for 10⁶", "ratio"], default_agent()),
-        large_task(),
+        "On a random task of 100,000 states and 4 actions. Memory is the peak of the whole process.",
+        table(["samples", "MB", "seconds", "ratio", "share of the best gain", "Q-learning's"], large_task()),
         "## Starting",
         starting(),
         "## Two workers",
