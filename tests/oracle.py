@@ -16,6 +16,11 @@ def dense(model):
 
 def optimal_gain(model, minimize=False):
     """The best gain from the best start: a linear program over how often each action is taken."""
+    return (precise_gain if model.n_states <= 24 else highs_gain)(model, minimize)
+
+
+def highs_gain(model, minimize=False):
+    """The program by HiGHS, which misses the optimum where it hangs on frequencies under about 1e-10."""
     n = model.n_states
     states, actions = np.nonzero(model.mask)
     sign = -1.0 if minimize else 1.0
@@ -42,10 +47,7 @@ def optimal_gain(model, minimize=False):
 
 
 def precise_gain(model, minimize=False):
-    """The same program by the textbook simplex method in 150 digits, for a few dozen states.
-
-    HiGHS takes frequencies under its tolerance for zero, and so misses the optimum of the hardest models.
-    """
+    """The program by the textbook simplex method in 150 digits, for a few dozen states."""
     n, sign, tiny = model.n_states, -1 if minimize else 1, Decimal("1e-70")
     states, actions = np.nonzero(model.mask)
     exact, columns = np.vectorize(Decimal, [object]), np.arange(len(states))

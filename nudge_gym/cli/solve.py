@@ -72,7 +72,9 @@ def solve_command(
     if as_json:
         print_json(as_record(best) | extra)
     else:
-        print_report(task, best, extra, current, out)
+        print_report(
+            task, files.cost or ("time" if files.minimize else "cost (time)"), best, extra, current, out
+        )
 
 
 def _open(task: str, files: FileOptions, settings: list[str]) -> "SMDP | TransitionLog":

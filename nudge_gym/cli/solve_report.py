@@ -19,14 +19,14 @@ MOST_OTHERS = 5
 
 
 def print_report(
-    task: str, best: Solution, extra: dict[str, Any], current: Any, written: Path | None
+    task: str, denominator: str, best: Solution, extra: dict[str, Any], current: Any, written: Path | None
 ) -> None:
     model, log = best.model, extra.get("log")
     low, high = _outwards(best.interval[0], ROUND_FLOOR), _outwards(best.interval[1], ROUND_CEILING)
     source = f"a log of {log['steps']:,} steps, with " if log else ""
     _say(f"{task}: {source}{model.n_states:,} states and {model.n_actions:,} actions")
     title, unit = ("Least", "expense") if best.minimize else ("Best", "reward")
-    per = "step" if (model.cost[model.mask] == 1).all() else "unit of cost (time)"
+    per = "step" if (model.cost[model.mask] == 1).all() else f"unit of {denominator}"
     _say(f"{title if best.converged else 'Estimated'} gain: {best.gain:.10g} {unit} per {per}", "bold")
     _say(f"Proved{' for the estimated model' * bool(log)} to lie in [{low}, {high}] by {best.method}")
     if log:

@@ -104,7 +104,7 @@ def assemble(
     if not len(rows):
         raise ModelError("All the probabilities are zero.")
     _normalise(names, rows, starts, counts, chance)
-    fields = {"indptr": indptr, "next_state": next_state, "probability": chance, "mask": mask}
+    fields: dict[str, Any] = {"indptr": indptr, "next_state": next_state, "probability": chance, "mask": mask}
     for name, values in (("reward", reward), ("cost", cost)):
         if values.ndim == 2:
             fields[name] = np.where(mask, values, 0.0)

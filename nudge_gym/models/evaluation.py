@@ -39,7 +39,7 @@ def evaluate(model: SMDP, policy: ArrayLike | Mapping[Any, Any], *, start: int |
     problem, actions = Problem.of(model), action_indices(model, policy)
     available = problem.available[problem.rows(actions)]
     if not available.all():
-        states = np.flatnonzero(~available)
+        states = np.flatnonzero(~available).tolist()
         names = listing((repr(model.states[state]) for state in states), len(states))
         message = f"The policy's action is unavailable in state {names}; the first available one is taken."
         warn(message)

@@ -62,13 +62,13 @@ class TransitionLog:
             raise ModelError(
                 "No state in the log is ever returned to, so it says nothing about the long run."
             )
-        self.dropped_states = [names.states[index] for index in np.flatnonzero(~kept)]
+        self.dropped_states = [names.states[index] for index in np.flatnonzero(~kept).tolist()]
         if self.dropped_states:
             warn(
                 f"The log never shows a way on from state {listing(map(repr, self.dropped_states), n - kept.sum())}, "
                 f"so it was left out, with {columns[3][~usable].sum():,.0f} of the steps."
             )
-            state_labels = [names.states[index] for index in np.flatnonzero(kept)]
+            state_labels = [names.states[index] for index in np.flatnonzero(kept).tolist()]
         source, choice, target, self._count, self._reward, self._cost = (column[usable] for column in columns)
         original, n = np.flatnonzero(kept), int(kept.sum())
         renumber = np.cumsum(kept) - 1

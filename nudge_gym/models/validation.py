@@ -97,7 +97,9 @@ def checked_layout(fields: dict[str, Any]) -> dict[str, Any]:
             raise ModelError(f"{name} has shape {array.shape}, not {shapes.get(name, (outcomes,))}.")
     if outcomes and not 0 <= given["next_state"].min() <= given["next_state"].max() < n:
         raise ModelError(f"next_state must hold state indices from 0 to {n - 1}.")
-    arrays: dict[str, Any] = {name: np.require(array, TYPES[name], "CAW") for name, array in given.items()}
+    arrays: dict[str, Any] = {
+        name: np.require(array, TYPES[name], ["C", "A", "W"]) for name, array in given.items()
+    }
     indptr = arrays["indptr"]
     if indptr[0] != 0 or indptr[-1] != outcomes or (indptr[1:] < indptr[:-1]).any():
         raise ModelError("indptr must rise from 0 to the number of outcomes.")
@@ -118,7 +120,7 @@ def check_process(model: "SMDP") -> None:
         raise ModelError(f"The {names.pair(row)} {fault} outcomes.")
     stuck = np.flatnonzero(~model.mask.any(axis=1))
     if len(stuck):
-        states = listing((repr(model.states[state]) for state in stuck), len(stuck))
+        states = listing((repr(model.states[state]) for state in stuck.tolist()), len(stuck))
         message = f"State {states} has no action. The process never ends, so every state needs one."
         raise LocatedError(message, "no action", state=int(stuck[0]))
     if not model.probability.min() > 0:

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 from nudge_gym import SMDP
-from nudge_gym.cli import main
 
 ROOT = Path(__file__).parents[2]
 HEADER = "state,action,next_state,probability,reward,cost\n"
@@ -20,18 +19,15 @@ GAIN = oracle.precise_gain(PLANT)
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Runs a command in a folder that holds the examples, and returns what it printed."""
+def run(run):
+    """Runs a command line in a folder that holds the examples. Returns its JSON, or what it printed."""
     for example in (ROOT / "examples").glob("plant*.csv"):
-        shutil.copy(example, tmp_path)
-    monkeypatch.chdir(tmp_path)
+        shutil.copy(example, ".")
 
     def command(line, code=0):
-        with pytest.raises(SystemExit) as stopped:
-            main(line.split())
-        printed = capsys.readouterr()
-        assert stopped.value.code == code, printed.err
-        return json.loads(printed.out) if "--json" in line and not code else printed
+        result = run(*line.split())
+        assert result.code == code, result.err
+        return json.loads(result.out) if "--json" in line and not code else result
 
     return command
 

@@ -1,5 +1,7 @@
 """Models large enough for sweeps, sparse factors, Krylov iteration and threads."""
 
+import warnings
+
 import numba
 import numpy as np
 import oracle
@@ -97,6 +99,18 @@ def test_an_early_interval_holds_the_best_gain_and_the_policys(shape, limit):
     assert early.interval[0] <= own <= solve(model).interval[1] <= early.interval[1] + 1e-9
 
 
+@pytest.mark.parametrize("limit", range(1, 9))
+def test_skipped_actions_never_escape_the_interval(limit):
+    """The bounds are recomputed from the returned bias, over every action."""
+    model = build(tangled)
+    with warnings.catch_warnings(action="ignore"):
+        early = solve(model, max_iterations=limit, tolerance=1e-13)
+    worth = model.reward + oracle.dense(model) @ early.bias - early.bias[:, None]
+    rates = worth / model.cost
+    assert early.interval[0] <= rates[np.arange(N), early.policy].min() + 1e-14
+    assert early.interval[1] == pytest.approx(max(rates.max(), early.gain), abs=1e-12)
+
+
 @pytest.mark.parametrize("shape", [tangled, ring])
 def test_several_threads(shape, monkeypatch):
     monkeypatch.setattr(threads, "ENTRIES_PER_THREAD", 100)
@@ -108,7 +122,9 @@ def test_several_threads(shape, monkeypatch):
 def test_a_queue_whose_first_state_is_all_but_never_seen():
     """It is empty once in 9^5000 steps. The number of free places is geometric, with mean 1/8."""
     length = np.arange(5000)[:, None]
-    model = SMDP.from_transitions(length, 0, (length + [-1, 1]).clip(0, 4999), [0.1, 0.9], 4999 - length)
+    model = SMDP.from_transitions(
+        length, 0, np.hstack([length - 1, length + 1]).clip(0, 4999), [0.1, 0.9], 4999 - length
+    )
     for method in ("auto", "nudging"):
         assert solve(model, method=method).gain == pytest.approx(1 / 8, rel=1e-9)
 

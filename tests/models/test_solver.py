@@ -2,6 +2,7 @@ import itertools
 import warnings
 from fractions import Fraction
 
+import gymnasium
 import numpy as np
 import oracle
 import pytest
@@ -46,7 +47,7 @@ def test_agrees_with_highs_where_that_is_accurate():
     for seed in range(1000, 1090):
         if SHAPES[seed % len(SHAPES)] not in (rare_first_state, nearly_decomposable):
             model = random_model(seed)
-            assert solve(model).gain == close(oracle.optimal_gain(model))
+            assert solve(model).gain == close(oracle.highs_gain(model))
 
 
 @pytest.mark.parametrize("method", NAMED)
@@ -101,6 +102,12 @@ def test_the_interval_is_as_narrow_as_asked(tolerance):
     best = solve(model, tolerance=tolerance)
     assert best.interval[1] - best.interval[0] <= tolerance * abs(best.gain)
     assert holds(best.interval, oracle.optimal_gain(model), 1e-14)
+
+
+@pytest.mark.parametrize("method", ["auto", *NAMED])
+def test_a_long_river_whose_near_bank_is_all_but_never_seen(method):
+    model = gymnasium.make("RiverSwim-v0", n_states=20).unwrapped.model
+    check(model, solve(model, method=method), False)
 
 
 def test_howards_taxicab():

@@ -183,6 +183,7 @@ BAD = [
     (CLEAN.replace("reward,cost", "cost,time"), "no `reward` column.*--reward cost --minimize"),
     (by_line(lambda line: line + ",time"), "'cost' and 'time' could each be the cost"),
     (CLEAN.replace("next_state", "then"), "no `next_state` column .* `--next-state COLUMN`"),
+    (CLEAN.replace("state", "wear"), "Use `--state COLUMN` and `--next-state COLUMN`"),
     (CLEAN.replace("probability", "Anteil"), "'Anteil' looks like one"),
     (f"{HEADER}\n,,,1,2,3\n{BODY}", "row 2: There is no action and no next state"),
     (HEADER, "no rows under the header"),

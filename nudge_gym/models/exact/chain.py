@@ -143,12 +143,14 @@ def _sweep(
 ) -> tuple[float, float]:
     total = largest = 0.0
     fetch_until = np.uint64(len(target) - AHEAD if len(bias) > CACHED_STATES else 0)
+    entry, one = indptr[first], np.uint64(1)
     for state in range(np.uint64(first), np.uint64(last)):
-        value = reward[state] - gain * cost[state]
-        for entry in range(indptr[state], indptr[state + np.uint64(1)]):
+        value, end = reward[state] - gain * cost[state], indptr[state + one]
+        while entry < end:
             if entry < fetch_until:
                 prefetch(bias, target[entry + np.uint64(AHEAD)])
             value += chance[entry] * bias[target[entry]]
+            entry += one
         out[state] = value
         change = value - bias[state]
         total += change

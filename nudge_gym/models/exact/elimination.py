@@ -4,6 +4,8 @@ Each pivot is the sum of the ways out of a state, not one minus the chance of st
 their relative accuracy however slowly the chain mixes.
 """
 
+from typing import Any
+
 import numpy as np
 
 from nudge_gym.models.exact.chain import Chain
@@ -75,7 +77,8 @@ def _factor(
     lower = upper = np.uint64(0)
     for i in range(n):
         state = order[i]
-        out, earliest = ending[state], i
+        out = ending[state]
+        earliest: Any = i
         if state != root:
             for entry in range(indptr[state], indptr[state + one]):
                 j = np.uint64(rank[target[entry]])

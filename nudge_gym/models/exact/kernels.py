@@ -4,6 +4,7 @@ An action's advantage is r − ρk + Σ p (h' − h). Taking differences keeps i
 left, and means that any rounding in the sum of the probabilities falls on staying put.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,9 @@ Targets = NDArray[np.uint32]
 Indices = NDArray[np.intp]
 
 EPSILON = 2.0**-52
-compiled = njit(cache=True, nogil=True, error_model="numpy")
-compiled_fused = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+compiled: Compiler = njit(cache=True, nogil=True, error_model="numpy")
+compiled_fused: Compiler = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 
 CACHED_STATES = 200_000
 """Up to this many states, their values stay in the processor's cache."""
@@ -28,8 +30,7 @@ AHEAD = 96
 """With more, a sweep asks for the value that it will need this many transitions later."""
 
 
-@intrinsic
-def prefetch(_typing: Any, array: Any, index: Any) -> Any:
+def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
     """Ask the processor to fetch ``array[index]``, without waiting for it."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -42,6 +43,9 @@ def prefetch(_typing: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), generate
+
+
+prefetch: Any = intrinsic(_prefetch)
 
 
 @compiled_fused
@@ -58,6 +62,8 @@ def bellman(
     margin: float,
     policy: Indices,
     residual: Vector,
+    rival: Vector,
+    rise: float,
     first: int,
     last: int,
 ) -> tuple[float, float, int]:
@@ -65,17 +71,23 @@ def bellman(
 
     An action is kept unless another beats it by ``margin`` per unit cost. Returns the two bounds, less
     ``gain`` and with rounding allowed for, and the number of actions changed.
+
+    ``rival + rise`` bounds r − ρk + Ph over the actions that a state does not hold. Where that is under its
+    bias they cannot matter, and are skipped.
     """
     low = high = 0.0
+    one = np.uint64(1)
     fetch_until = np.uint64(len(next_state) - AHEAD if len(bias) > CACHED_STATES else 0)
     changes = 0
     for state in range(np.uint64(first), np.uint64(last)):
         here = bias[state]
-        base = state * np.uint64(n_actions)
-        held = base + np.uint64(policy[state])
-        best, best_score, best_advantage, best_error = held, -np.inf, 0.0, 0.0
-        for row in range(base, base + np.uint64(n_actions)):
-            begin, end = indptr[row], indptr[row + np.uint64(1)]
+        base: Any = state * np.uint64(n_actions)
+        held: Any = base + np.uint64(policy[state])
+        best = held
+        best_score, best_advantage, best_error = -np.inf, 0.0, 0.0
+        alone = rival[state] + rise < here
+        for row in range(held if alone else base, held + one if alone else base + np.uint64(n_actions)):
+            begin, end = indptr[row], indptr[row + one]
             if begin == end:
                 continue
             charge = gain * cost[row]
@@ -100,7 +112,9 @@ def bellman(
             low, high = -np.inf, np.inf
         if best_advantage - best_error < low * cost_floor[best]:
             low = (best_advantage - best_error) / cost_floor[best]
-        changes += best != held
+        if best != held:
+            rival[state] = np.inf
+            changes += 1
         policy[state] = best - base
         residual[state] = best_advantage
     return low, high, changes

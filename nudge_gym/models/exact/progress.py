@@ -62,7 +62,7 @@ class Progress:
     def __post_init__(self) -> None:
         problem, n = self.problem, self.problem.n_states
         self.team = Team(n, len(problem.next_state))
-        self.residual = np.empty(n)
+        self.residual, self.rival = np.empty(n), np.full(n, math.inf)
         self.best = Estimate(0.0, -math.inf, math.inf, problem.first_policy(), np.zeros(n))
         sample = slice(None, None, (len(problem.reward) // 200) | 1)
         reward, cost = np.abs(problem.reward[sample]), problem.cost[sample]
@@ -90,14 +90,21 @@ class Progress:
             self.methods.append(method)
 
     def check(
-        self, reward: Vector, gain: float, bias: Vector, policy: Indices, margin: float
+        self,
+        reward: Vector,
+        gain: float,
+        bias: Vector,
+        policy: Indices,
+        margin: float,
+        rise: float = math.inf,
     ) -> tuple[float, float, int]:
         """One Bellman pass: makes ``policy`` greedy and fills ``residual``. See ``kernels.bellman``."""
         problem = self.problem
         table = *problem.outcomes, reward, problem.cost, problem.cost_floor, problem.n_actions
-        low, high, changes = zip(
-            *self.team.run(kernels.bellman, *table, gain, bias, margin, policy, self.residual), strict=True
+        parts = self.team.run(
+            kernels.bellman, *table, gain, bias, margin, policy, self.residual, self.rival, rise
         )
+        low, high, changes = zip(*parts, strict=True)
         return min(low), max(high), sum(changes)
 
     def offer(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numba
 
-ENTRIES_PER_THREAD = 400_000
+ENTRIES_PER_THREAD = 200_000
 """Less work than this does not repay the handing over."""
 
 

@@ -1,55 +1,150 @@
 """Methods that only sweep. They are the fastest while the chain mixes quickly, and stop when it does not."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from nudge_gym.models.exact.chain import Chain
-from nudge_gym.models.exact.kernels import EPSILON, Indices, Vector
+from nudge_gym.models.exact.kernels import (
+    AHEAD,
+    CACHED_STATES,
+    EPSILON,
+    Indices,
+    Pointers,
+    Targets,
+    Vector,
+    compiled_fused,
+    prefetch,
+)
 from nudge_gym.models.exact.progress import Progress
 
 WINDOW = 6
 SLOW = 0.85**WINDOW
 """Sweeping is given up once a window of sweeps shrinks the residual by less than this."""
+SLACK = 1e-8
+"""Far more than rounding, or a sum of probabilities that is not quite 1, can add to an action's worth."""
 DAMPING = 0.8
 """A full step would never settle on a periodic chain."""
 
 
 def modified_policy_iteration(progress: Progress, chain: Chain) -> Indices:
-    """Alternate one pass over all actions with cheap sweeps of the greedy policy. Returns the last policy."""
+    """Alternate a quick pass over all actions with sweeps of the greedy policy. Returns the last policy."""
     progress.using("modified-policy-iteration")
     problem, n = progress.problem, progress.problem.n_states
-    policy, bias, spare = progress.best.policy.copy(), np.zeros(n), np.empty(n)
-    gain, setbacks = 0.0, 0
+    table = *problem.outcomes, problem.reward, problem.cost, problem.n_actions
+    policy, bias = progress.best.policy.copy(), np.zeros(n)
+    gain = rise = slack = margin = 0.0
+    most_cost = float(problem.cost.max())
+    setbacks, least_regret, settled = 0, math.inf, False
     for step in range(100):
-        before = progress.best.width
-        below, above, changes = progress.check(problem.reward, gain, bias, policy, progress.aim(gain) / 10)
         progress.iterations += 1
-        progress.offer(gain, below, above, policy, bias)
-        setbacks += progress.best.width > 0.7 * before
-        if progress.done or setbacks > 3:
+        parts = progress.team.run(_choose, *table, gain, bias, margin, progress.rival, rise, policy)
+        changes, regret = sum(part[0] for part in parts), max(part[1] for part in parts)
+        if progress.done or (settled and not changes):
+            below, above, _ = progress.check(
+                problem.reward, gain, bias, policy, progress.aim(gain) / 10, rise + slack
+            )
+            progress.offer(gain, below, above, policy, bias)
+            if progress.done:
+                return policy
+            setbacks += 2
+        setbacks += regret > 0.7 * least_regret
+        least_regret = min(least_regret, regret) if step else math.inf
+        if setbacks > 3:
             break
         chain.load(policy)
-        total_cost, least_cost = float(chain.cost.sum()), float(chain.cost.min())
-        if not step:
-            gain = float(chain.reward.sum()) / total_cost
+        enough = progress.aim(gain) * float(chain.cost.min()) / 3
         # The fewer actions just changed, the less the next pass will upset, so the further it pays to go.
         shrink = 0.0 if problem.n_actions == 1 else min(0.1, changes / n) if step else 0.1
-        enough, earlier = 0.0, math.inf
-        for sweep in range(1000):
-            total, largest = chain.sweep(chain.reward, gain, bias, spare)
-            bias, spare = spare, bias
-            gain += total / total_cost
-            if not sweep:
-                rounding = 8 * EPSILON * max(float(bias.max()), -float(bias.min()))
-                enough = max(shrink * largest, rounding)
-            if largest <= max(enough, progress.aim(gain) * least_cost / 3):
-                break
-            if sweep % WINDOW == 0:
-                if not largest < SLOW * earlier:
-                    return policy
-                earlier = largest
+        swept = _sweep(progress, chain, gain if step else None, bias.copy(), shrink)
+        if swept is None:
+            break
+        moved, lift, size = abs(swept[0] - gain) * most_cost, float((swept[1] - bias).max()), swept[2]
+        gain, bias, _, settled = swept
+        slack = SLACK * (size + abs(gain) * most_cost + abs(rise) + abs(lift))
+        rise += lift + moved + slack
+        margin = enough / 3 + 8 * EPSILON * size
+    if progress.best.width == math.inf:  # nothing is proved yet, but the next method starts from here
+        progress.best.gain, progress.best.bias = gain, bias
     return policy
+
+
+def _sweep(
+    progress: Progress, chain: Chain, gain: float | None, bias: Vector, shrink: float
+) -> tuple[float, Vector, float, bool] | None:
+    """The gain, the bias, its size, and whether they are final. ``None`` if the chain mixes too slowly."""
+    total_cost, least_cost = float(chain.cost.sum()), float(chain.cost.min())
+    gain = float(chain.reward.sum()) / total_cost if gain is None else gain
+    spare, first, rounding, earlier = np.empty(len(bias)), 0.0, 0.0, math.inf
+    for sweep in range(1000):
+        total, largest = chain.sweep(chain.reward, gain, bias, spare)
+        bias, spare = spare, bias
+        gain += total / total_cost
+        if not sweep:
+            first, rounding = largest, 8 * EPSILON * _size(bias)
+        settled = largest <= max(rounding, progress.aim(gain) * least_cost / 3)
+        if settled or largest <= shrink * first:
+            return gain, bias, _size(bias), settled
+        if sweep % WINDOW == 0:
+            if not largest < SLOW * earlier:
+                break
+            earlier = largest
+    return None
+
+
+def _size(bias: Vector) -> float:
+    return max(float(bias.max()), -float(bias.min()))
+
+
+@compiled_fused
+def _choose(
+    indptr: Pointers,
+    next_state: Targets,
+    probability: Vector,
+    reward: Vector,
+    cost: Vector,
+    n_actions: int,
+    gain: float,
+    bias: Vector,
+    margin: float,
+    rival: Vector,
+    rise: float,
+    policy: Indices,
+    first: int,
+    last: int,
+) -> tuple[int, float]:
+    """Make the policy greedy, proving nothing. Returns the number of changes, and the most that one gained.
+
+    Keeps ``rival`` up to date, and skips states by it, as ``kernels.bellman`` does.
+    """
+    one, changes, regret = np.uint64(1), 0, 0.0
+    fetch_until = np.uint64(len(next_state) - AHEAD if len(bias) > CACHED_STATES else 0)
+    for state in range(np.uint64(first), np.uint64(last)):
+        if rival[state] + rise < bias[state]:
+            continue
+        base: Any = state * np.uint64(n_actions)
+        held = base + np.uint64(policy[state])
+        best, top, second, own, entry = held, -np.inf, -np.inf, 0.0, indptr[base]
+        for row in range(base, base + np.uint64(n_actions)):
+            end = indptr[row + one]
+            worth = reward[row] - gain * cost[row] if entry < end else -np.inf
+            while entry < end:
+                if entry < fetch_until:
+                    prefetch(bias, next_state[entry + np.uint64(AHEAD)])
+                worth += probability[entry] * bias[next_state[entry]]
+                entry += one
+            own = worth if row == held else own
+            best = row if worth > top else best
+            loser = worth if worth < top else top
+            second = loser if loser > second else second
+            top = worth if worth > top else top
+        better = top > own + margin
+        changes += better
+        regret = top - own if top - own > regret else regret
+        policy[state] = (best if better else held) - base
+        rival[state] = (second if better or best == held else top) - rise
+    return changes, regret
 
 
 def relative_value_iteration(progress: Progress) -> Indices:

@@ -75,12 +75,13 @@ class Wanted:
         for role, columns in found.items():
             if not columns and self.chosen.get(role) is not None:
                 raise ModelError(f"There is no column {self.chosen[role]!r}. The columns are: {present}.")
-            if not columns and role in self.required:
-                raise ModelError(f"There is no `{role}` column among: {present}. Name it with {flag(role)}.")
         money = [i for i in found.get("cost", ()) if key(header[i]) in MONEY]
-        if found.get("reward") == []:
-            hint = MONEY_HINT if money else f"Name it with {flag('reward')}; for an expense add `--minimize`."
-            raise ModelError(f"There is no `reward` column among: {present}. {hint}")
+        if missing := [role for role in (*self.required, "reward") if found.get(role) == []]:
+            names, flags = " or ".join(f"`{role}`" for role in missing), " and ".join(map(flag, missing))
+            message = f"There is no {names} column among: {present}. Use {flags}."
+            if "reward" in missing:
+                message += f" {MONEY_HINT}" if money else " For an expense, add `--minimize`."
+            raise ModelError(message)
         for role, columns in found.items():
             if len(columns) > 1:
                 names = " and ".join(repr(header[i].strip()) for i in columns)

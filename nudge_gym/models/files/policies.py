@@ -89,14 +89,14 @@ def _indices(model: SMDP, choices: Iterable[tuple[Any, Any]], complain: Complain
         if state is None:
             raise complain(f"The model has no state {state_label!r}.", [row])
         if action is None or not model.mask[state, action]:
-            usable = np.flatnonzero(model.mask[state])
+            usable = np.flatnonzero(model.mask[state]).tolist()
             options = listing((repr(model.actions[index]) for index in usable), len(usable))
             raise complain(f"State {state_label!r} has no action {action_label!r}, only {options}.", [row])
         if policy[state] not in (-1, action):
             raise complain(f"State {state_label!r} already has another action.", [row])
         policy[state] = action
-    missing = np.flatnonzero((policy < 0) & (model.mask.sum(axis=1) > 1))
-    if len(missing):
+    missing = np.flatnonzero((policy < 0) & (model.mask.sum(axis=1) > 1)).tolist()
+    if missing:
         states = listing((repr(model.states[state]) for state in missing), len(missing))
         raise complain(f"The policy has no action for state {states}.", [])
     return np.where(policy < 0, model.fallback, policy)

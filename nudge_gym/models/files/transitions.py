@@ -125,7 +125,7 @@ def _used(column: Coded) -> Indices:
     return pd.unique(column.codes)
 
 
-def _sums(values: NDArray[np.float64], pair: Indices) -> NDArray[np.float64]:
+def _sums(values: NDArray[np.float64], pair: Indices) -> NDArray[Any]:
     return np.bincount(pd.factorize(pair)[0], values)
 
 
