@@ -13,8 +13,10 @@ import numpy as np
 import pandas as pd
 from record import RESULTS, record, table
 
-from nudge_gym import SMDP
+from nudge_gym import SMDP, solve
 from nudge_gym.agents.methods import METHODS
+from nudge_gym.cli.arguments import with_settings
+from nudge_gym.envs.tasks import make_task
 from nudge_gym.experiments.comparison.summary import FLOOR, curves
 from nudge_gym.experiments.plots import BLUE, ORANGE, new_figure, save_figure
 
@@ -37,7 +39,14 @@ TASKS = {
 MODEL_FREE = [name for name, method in METHODS.items() if method.family == "model-free" and name != "maxq"]
 REUSING = ["h-learning", "differential-q-replay"]
 OURS = ["nudging", "empirical-model", "nudging-two-tables", "nudging-published"]
+WITHOUT_TRACKING = "best model-free rival, without Tracking"
 MEASURES = {"regret": "regret", "gain_error": "gain error"}
+METHOD = """\
+Thirteen tasks, 20 seeds, no restarts, scored as [`nudge-gym compare`](../../docs/compare.md) does. Nudging has one set of
+defaults. Each rival is tuned for each task, budget and measure on 3 other seeds. The "best" rival is then picked for
+each task and measure on the reported seeds, which favours it. Means are floored at 1e-6, so a task that both sides
+solve counts as a tie. A loss is beyond the seeds' noise if the 95% bootstrap intervals do not overlap. The *informed*
+gain error is the expected error of one who is told the best policy and spends every sample on following it."""
 
 
 def compare(work, steps, jobs):
@@ -50,6 +59,19 @@ def compare(work, steps, jobs):
     )
     runs = pd.read_csv(work / str(steps) / "results.csv")
     return runs[runs.samples == steps].assign(task=lambda frame: frame.task.map(TASKS))
+
+
+def informed_error(work, name, steps):
+    """The mean relative error of the gain for one who is told the best policy and follows it throughout."""
+    name, parameters = with_settings(name)
+    task = make_task(str(work / name) if name.endswith(".npz") else name, parameters).unwrapped
+    model, dynamics, best = task.model, task.dynamics, solve(task.model)
+    state, action = np.divmod(np.repeat(np.arange(model.mask.size), np.diff(model.indptr)), model.n_actions)
+    weight = model.probability * best.visit_share[state] * (action == best.policy[state])
+    charge = best.gain * dynamics.cost
+    surprise = dynamics.reward - charge + best.bias[model.next_state] - best.bias[state]
+    variance = weight @ (surprise**2 + dynamics.reward_noise**2 + dynamics.random_durations * charge**2)
+    return max(np.sqrt(2 / np.pi * variance / steps) / abs(weight @ charge), FLOOR)
 
 
 def best_of(final, methods, measure):
@@ -65,16 +87,18 @@ def geometric_mean(values):
 def ratios(final):
     groups = {"best model-free rival": MODEL_FREE, **{name: [name] for name in (*REUSING, *OURS[1:])}}
     groups["best rival that reuses samples"] = REUSING
+    groups[WITHOUT_TRACKING] = MODEL_FREE
     for name, methods in groups.items():
         cells, losses = [], []
         for measure, words in MEASURES.items():
             ours, other = best_of(final, ["nudging"], measure), best_of(final, methods, measure)
-            cells.append(f"{geometric_mean(ours['mean'] / other['mean']):.2f}")
+            shares = (ours["mean"] / other["mean"]).drop(["Tracking"] if name == WITHOUT_TRACKING else [])
+            cells.append(f"{geometric_mean(shares):.2g}")
             losses += [f"{task} ({words})" for task in ours.index[ours.low > other.high]]
         yield name, *cells, ", ".join(losses) or "none"
 
 
-def per_task(final, runs):
+def per_task(final, runs, informed):
     columns = [best_of(final, methods, m) for m in MEASURES for methods in (["nudging"], MODEL_FREE, REUSING)]
     for task in TASKS.values():
         own = runs[(runs.task == task) & (runs.method == "nudging")]
@@ -85,7 +109,7 @@ def per_task(final, runs):
         texts = [
             f"{cell['mean']:.1e}" + ("" if cell.method == "nudging" else f" {cell.method}") for cell in cells
         ]
-        yield task, *texts, f"{held}/{len(own)}", f"{width:.1f}"
+        yield task, *texts, f"{informed[task]:.1e}", f"{held}/{len(own)}", f"{width:.1f}"
 
 
 def plot(finals):
@@ -118,21 +142,30 @@ def main():
     parser.add_argument("--jobs", type=int, default=-1)
     arguments = parser.parse_args()
     arguments.work.mkdir(exist_ok=True)
-    parts, finals = [], {}
+    parts, finals = [METHOD], {}
     for steps in 10**5, 10**6:
         runs = compare(arguments.work, steps, arguments.jobs)
         finals[steps] = final = curves(runs)
         header = [
             f"{words}: {who}" for words in MEASURES.values() for who in ("nudging", "model-free", "reusing")
         ]
+        informed = pd.Series(
+            {task: informed_error(arguments.work, name, steps) for name, task in TASKS.items()}
+        )
+        ours, rival = (best_of(final, methods, "gain_error")["mean"] for methods in (["nudging"], MODEL_FREE))
         parts += [
             f"## {steps:,} samples",
             "The default agent's figure over the other's, in the geometric mean over tasks; below 1, it wins.",
             table(["against", "regret", "gain error", "losses beyond the seeds' noise"], ratios(final)),
+            f"The informed gain error is {geometric_mean(informed / rival):.2g} times the best model-free rival's, "
+            f"and the default agent's is {geometric_mean(ours / informed):.2g} times the informed one.",
             "Means over 20 seeds as shares of the best gain, with the best rival of each kind.",
-            table(["task", *header, "interval holds", "half-width / RMSE"], per_task(final, runs)),
+            table(
+                ["task", *header, "informed", "interval holds", "half-width / RMSE"],
+                per_task(final, runs, informed),
+            ),
         ]
-        print(*parts[-5:], sep="\n\n", file=sys.stderr)
+        print(*parts[-6:], sep="\n\n", file=sys.stderr)
     plot(finals)
     record(
         "headline",
