@@ -35,11 +35,14 @@ class Krylov:
         strong = chain.chance > np.repeat(WEAK * np.maximum.reduceat(chain.chance, starts), counts)
         if np.count_nonzero(strong) == np.count_nonzero(chain.chance):
             return
-        source, target = np.repeat(np.arange(n, dtype=np.int32), counts), chain.target.view(np.int32)
-        links = sp.csr_array((chain.chance[strong], (source[strong], target[strong])), shape=(n, n))
+        target, pointers = chain.target.view(np.int32), np.zeros(n + 1, np.int32)
+        np.cumsum(np.add.reduceat(strong, starts, dtype=np.int32), out=pointers[1:])
+        links = sp.csr_array((chain.chance[strong], target[strong], pointers), shape=(n, n))
         count, block = connected_components(links, connection="weak")
+        del links, strong
         if not 1 < count <= MOST_BLOCKS:
             return
+        source = np.repeat(np.arange(n, dtype=np.int32), counts)
         home = block[self._root]
         leaving = np.flatnonzero(block[source] != block[target])
         away = np.flatnonzero(block != home)
