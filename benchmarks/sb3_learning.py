@@ -1,4 +1,4 @@
-"""Nudged against plain SB3: the exact gain of the final policy over the optimum. About 35 minutes on one core.
+"""Nudged against plain SB3: the exact gain of the final policy over the optimum. About 40 minutes on one core.
 
 Finished runs are kept in the system's temporary folder, so the same command goes on after a kill.
 """
@@ -140,9 +140,9 @@ steps: {budgets}. Each seed is another instance of the random task.
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["plain", "nudged"], help="run one side, and write no table")
+    parser.add_argument("--only", choices=["plain", *NUDGED], help="run one side, and write no table")
     only = parser.parse_args().only
-    sides = {"plain": GAMMAS, "nudged": NUDGED, None: (*NUDGED, *GAMMAS)}[only]
+    sides = {"plain": GAMMAS, None: (*NUDGED, *GAMMAS)}.get(only, [only])
     CACHE.mkdir(exist_ok=True)
     results = {(*row, side): [result(*row, side, seed) for seed in SEEDS] for row in ROWS for side in sides}
     if only is None:

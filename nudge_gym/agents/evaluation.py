@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from nudge_gym.agents.base import whole_number
 from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged
 from nudge_gym.wrappers.renewal import layers
@@ -65,9 +65,7 @@ def evaluate_gain(
     """
     if not isinstance(env, gym.Env | VectorEnv) and not hasattr(env, "env_method"):
         raise TypeError(f"env must be a Gymnasium environment, a vector of them or a VecEnv, not {env!r}.")
-    least = 2 * getattr(env, "num_envs", 1)
-    if not isinstance(steps, Integral) or steps < least:
-        raise ValueError(f"steps must be a whole number of at least {least}, not {steps!r}.")
+    steps = whole_number(steps, "steps", 2 * getattr(env, "num_envs", 1))
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
     actor = Actor(policy, deterministic)

@@ -14,6 +14,10 @@ from nudge_gym.wrappers.statistics import GainStatistics
 
 DISTORTING = ("NormalizeReward", "ClipReward", "ClipRewardEnv")
 """Gymnasium's and SB3's wrappers that change rewards as an aid to learning, by class name."""
+FOR_VECTORS = (
+    "Gymnasium's vector environments take NudgedVectorWrapper. For an SB3 VecEnv, wrap each worker: "
+    "make_vec_env(..., wrapper_class=NudgedRewardWrapper)."
+)
 
 
 class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -52,6 +56,10 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         gym.utils.RecordConstructorArgs.__init__(
             self, rho=rho, recurrent_state=recurrent_state, cost=cost, _disable_deepcopy=True
         )
+        if not isinstance(env, gym.Env):
+            raise TypeError(
+                f"NudgedRewardWrapper wraps one Gymnasium environment, not {env!r}. {FOR_VECTORS}"
+            )
         gym.Wrapper.__init__(self, env)
         if is_nudged(env):
             raise ValueError(

@@ -8,7 +8,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import iterate
 
 from nudge_gym.wrappers.costs import Cost, check_rho
-from nudge_gym.wrappers.nudged import NudgedRewardWrapper, warn_of_distortion
+from nudge_gym.wrappers.nudged import FOR_VECTORS, NudgedRewardWrapper, warn_of_distortion
 from nudge_gym.wrappers.relay import Relay, twin
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
@@ -39,6 +39,8 @@ class NudgedVectorWrapper(VectorWrapper):
     def __init__(
         self, env: VectorEnv, rho: float | None = None, *, recurrent_state: Any = None, cost: Cost = "cost"
     ) -> None:
+        if not isinstance(env, VectorEnv):
+            raise TypeError(f"{env!r} is not a Gymnasium vector environment. {FOR_VECTORS}")
         super().__init__(env)
         if any(isinstance(layer, NudgedVectorWrapper) for layer in layers(env)):
             raise ValueError("The environment already has a NudgedVectorWrapper; it cannot be nudged twice.")

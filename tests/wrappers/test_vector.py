@@ -108,3 +108,10 @@ def test_nudging_twice_is_refused():
     native = gym.make_vec("CartPole-v1", 2, vectorization_mode="vector_entry_point")
     with pytest.raises(ValueError, match="twice"):
         NudgedVectorWrapper(NudgedVectorWrapper(native, cost=1), cost=1)
+
+
+def test_the_wrong_wrapper_for_an_environment_names_the_right_one():
+    with pytest.raises(TypeError, match="take NudgedVectorWrapper"):
+        NudgedRewardWrapper(SyncVectorEnv([Ring]))
+    with pytest.raises(TypeError, match="wrapper_class=NudgedRewardWrapper"):
+        NudgedVectorWrapper(Ring())

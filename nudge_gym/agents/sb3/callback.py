@@ -3,13 +3,13 @@
 import math
 import warnings
 from dataclasses import asdict
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from nudge_gym.agents.base import whole_number
 from nudge_gym.agents.run import Phase
 from nudge_gym.agents.sb3 import discount, logs
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
@@ -57,8 +57,7 @@ class NudgingCallback(BaseCallback):
         verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
-        if phase_steps is not None and (not isinstance(phase_steps, Integral) or phase_steps < 2):
-            raise ValueError(f"phase_steps must be a whole number of at least 2, not {phase_steps!r}.")
+        phase_steps = None if phase_steps is None else whole_number(phase_steps, "phase_steps", 2)
         if search is not None and not isinstance(search, GainSearch):
             raise TypeError(f"search must be a GainSearch, not {search!r}.")
         if gamma is not None and not 0 < gamma <= 1:

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from copy import deepcopy
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
@@ -14,9 +13,15 @@ from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.utils import set_random_seed
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import (
+    DummyVecEnv,
+    VecEnv,
+    VecNormalize,
+    VecTransposeImage,
+    unwrap_vec_normalize,
+)
 
-from nudge_gym.agents.base import check_options
+from nudge_gym.agents.base import check_options, whole_number
 from nudge_gym.agents.evaluation import Actor
 from nudge_gym.agents.run import Phase, Snapshot
 from nudge_gym.agents.sb3 import logs, saving
@@ -76,6 +81,11 @@ class SB3Run:
             raise TypeError(
                 "inner must make an SB3 model for the environment that it is given, as "
                 f'lambda env: PPO("MlpPolicy", env) does. It returned {model!r}.'
+            )
+        if _plain_space(env) != _plain_space(self._env):
+            raise ValueError(
+                "inner changed the observations, so predict and load could not follow. Put such wrappers "
+                "on the environment that you give the agent."
             )
         if model.seed is None:
             model.set_random_seed(self._seed)
@@ -213,14 +223,20 @@ def _training_rollouts(steps: int, rollout: int, workers: int) -> int:
     return rollouts if rollouts * rollout >= LEAST_TRAINING * steps else steps // rollout
 
 
+def _plain_space(env: Any) -> gym.Space[Any]:
+    """The observation space below the layers that the agent can apply by itself."""
+    while isinstance(env, VecNormalize | VecTransposeImage):
+        env = env.venv
+    return env.observation_space
+
+
 def _as_callback(callback: Any) -> BaseCallback:
     return callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)
 
 
 def _nudged(env: Any, n_envs: int | None, recurrent_state: Any, cost: Cost) -> Any:
     """What the factory is given."""
-    if n_envs is not None and (not isinstance(n_envs, Integral) or n_envs < 1):
-        raise ValueError(f"n_envs must be a whole number of at least 1, not {n_envs!r}.")
+    n_envs = None if n_envs is None else whole_number(n_envs, "n_envs", 1)
     if isinstance(env, VecEnv):
         if n_envs not in (None, env.num_envs):
             raise ValueError(
@@ -231,7 +247,7 @@ def _nudged(env: Any, n_envs: int | None, recurrent_state: Any, cost: Cost) -> A
         raise TypeError(f"An SB3 learner needs a Gymnasium environment or an SB3 VecEnv, not {env!r}.")
     if not is_nudged(env) or recurrent_state is not None or cost != "cost":
         env = NudgedRewardWrapper(env, recurrent_state=recurrent_state, cost=cost)
-    if n_envs in (None, 1):
+    if n_envs is None:
         return env
     try:
         copies = [env, *(deepcopy(env) for _ in range(n_envs - 1))]

@@ -12,7 +12,7 @@ from small_models import ALGORITHMS, CONTINUOUS, Log, Watch, small, weights
 from stable_baselines3.common.callbacks import EvalCallback, StopTrainingOnMaxEpisodes
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecFrameStack, VecNormalize
 
 from nudge_gym import NudgedRewardWrapper, NudgingCallback, OptimalNudgingAgent, evaluate_gain
 
@@ -98,7 +98,7 @@ def test_schedules_and_logs_run_over_the_whole_budget_and_go_on_in_a_second_call
     agent.learn(1500)
     assert log.column("nudging/phase") == list(range(1, len(agent.history) + 1))
     assert log.column("step") == sorted(log.column("step"))
-    assert (agent.model.num_timesteps, agent.num_timesteps) == (2304, 3000)
+    assert (agent.model.num_timesteps, agent.num_timesteps) == (2304, 2992)
 
 
 def test_the_best_policy_is_the_one_returned():
@@ -172,6 +172,11 @@ def test_a_budget_below_one_rollout_warns():
     [
         (Ring(), {"inner": lambda env: None}, "must make an SB3 model"),
         (Ring(), {"inner": lambda env: small("PPO", Ring())}, "environment that it is given"),
+        (
+            Ring("box"),
+            {"inner": lambda env: small("PPO", VecFrameStack(env, 2)), "n_envs": 1},
+            "changed the obs",
+        ),
         (Ring(), {"n_envs": 0}, "n_envs must be"),
         (Ring(), {"learning_rate": 0.1}, "no setting 'learning_rate'"),
         (Ring(), {"callback": NudgingCallback()}, "leave yours out"),
