@@ -103,7 +103,10 @@ def contest(peer, settings, arrays, ours, cap):
         runs.append(run)
     runs.sort(key=lambda run: (("solved", "capped", "wrong", "failed").index(run.status), run.solve))
     close = [run for run in runs if run.status == "solved" and run.solve <= 1.5 * runs[0].solve]
-    return runs[0], [run.setting for run in close[: 2 if len(arrays[1]) < 10**5 else 1] or runs[:1]]
+    kept = [run.setting for run in close[: 2 if len(arrays[1]) < 10**4 else 1] or runs[:1]]
+    if f"{kept[0]}, parallel" in options:  # threads may only pay on a larger model
+        kept.append(f"{kept[0]}, parallel")
+    return runs[0], kept
 
 
 def cell(run):
@@ -132,7 +135,7 @@ def family_rows(family, sizes, patience):
             runs[peer], settings[peer] = contest(peer, settings[peer], arrays, ours, cap)
         fastest = min(runs.values(), key=lambda run: run.solve)
         for peer, run in runs.items():
-            beaten = fastest.status == "solved" and (run.status != "solved" or run.solve > 3 * fastest.solve)
+            beaten = fastest.status == "solved" and run.status != "solved"
             if n >= 10**4 and (beaten or run.solve == math.inf):
                 del settings[peer]
         ratio, bound = fastest.solve / ours.solve, fastest.status == "capped"
@@ -179,9 +182,9 @@ Seconds to solve (and to build), with the peer's best setting.
 - Every solver is asked for the gain to a relative {ACCURACY:g} (HiGHS keeps its own tolerances). "wrong" is a gain off
   by more than {ACCEPTED:g}, and "failed" an error.
 - `>` marks a peer that was stopped at that time, so the true figure is higher. `--patience` raises the caps.
-- All settings in `solver_peers.py` are tried on the smallest model, and the best on larger ones (the others
-  too, if that is wrong). From 10,000 states on,
-  a peer is "dropped" from larger sizes once it is wrong, or is stopped or three times slower while another finishes.
+- All settings in `solver_peers.py` are tried on the smallest model, and on larger ones the best and its parallel
+  form (the others too, if those are wrong). From 10,000 states on,
+  a peer is "dropped" from larger sizes once it is wrong, or is stopped while another finishes.
 - All but HiGHS get the equivalent unit-cost model, and all may use every core.
 - Compilation is left out: see [solver_scaling.md](solver_scaling.md).
 

@@ -101,7 +101,12 @@ def _open(task: str, files: FileOptions, settings: list[str]) -> "SMDP | Transit
 def _about_log(
     log: "TransitionLog", minimize: bool, resamples: int, seed: int, min_count: int
 ) -> dict[str, Any]:
-    interval = list(log.bootstrap(minimize=minimize, resamples=resamples, seed=seed)) if resamples else None
+    from nudge_gym.cli.output import err
+
+    with err.status(f"Solving {resamples:,} resamples of the log"):
+        interval = (
+            list(log.bootstrap(minimize=minimize, resamples=resamples, seed=seed)) if resamples else None
+        )
     return {
         "steps": int(log.counts.sum()),
         "bootstrap_interval": interval,

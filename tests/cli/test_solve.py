@@ -95,6 +95,14 @@ def test_the_policy_in_use_is_scored(run, text):
     assert f"({1 - own / GAIN:.2%})" in run(f"solve plant.csv --policy {name}").out
 
 
+def test_the_policy_may_be_a_sheet_beside_the_model(run):
+    with pd.ExcelWriter("plant.xlsx") as book:
+        for name in ("plant", "plant_today"):
+            pd.read_csv(f"{name}.csv").to_excel(book, sheet_name=name, index=False)
+    score = run("solve plant.xlsx --policy plant.xlsx --json")["current"]
+    assert score["gain"] == pytest.approx(gain_of(BEST | {"worn": "run", "broken": "repair"}))
+
+
 def test_a_policy_that_splits_the_states_is_scored_by_class(run):
     write("m.csv", HEADER + "x,stay,x,1,1,1\nx,go,y,1,0,1\ny,stay,y,1,3,1\ny,go,x,1,0,1\n")
     write("p.csv", "state,action\nx,stay\ny,stay\n")
@@ -144,7 +152,8 @@ def test_a_log(run):
     counts = table.value_counts(["state", "action"])
     thin = {(pair["state"], pair["action"]): pair["count"] for pair in result["log"]["thin"]}
     assert thin == counts[counts < 20].to_dict() != {}
-    report = run("solve plant_log.csv --resamples 20").out
+    _, report, said = run("solve plant_log.csv --resamples 20")
+    assert said == ""
     assert "95% bootstrap interval" in report and "Too little data" in report
     assert run("solve plant_log.csv --json --resamples 0")["log"]["bootstrap_interval"] is None
 

@@ -48,6 +48,8 @@ SAME = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
     "bars": CLEAN.replace(",", " | "),
+    "aligned by spaces": CLEAN.replace(",", "   "),
+    "UTF-32": CLEAN.encode("utf-32"),
     "semicolons": CLEAN.replace(",", ";"),
     "decimal commas": EUROPEAN,
     "decimal commas in tabs": EUROPEAN.replace(";", "\t"),

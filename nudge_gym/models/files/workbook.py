@@ -43,9 +43,13 @@ def _read(
     headers = {sheet.title: _find_header(sheet, wanted) for sheet in sheets}
     tables = [sheet for sheet in sheets if headers[sheet.title][0] == len(wanted.required)]
     tables = [sheet for sheet in tables if sheet.sheet_state == "visible"] or tables
+    advice = "Choose with `--sheet NAME`."
+    if "next_state" not in wanted.required:  # a policy may share its workbook with the model
+        tables = [s for s in tables if not wanted.matches("next_state", headers[s.title][3])] or tables
+        advice = "Save the policy's sheet as a file of its own."
     if len(tables) > 1:
         titles = ", ".join(repr(sheet.title) for sheet in tables)
-        raise ModelError(f"{path}: The sheets {titles} each hold a table. Choose with `--sheet NAME`.")
+        raise ModelError(f"{path}: The sheets {titles} each hold a table. {advice}")
     sheet = tables[0] if tables else max(sheets, key=lambda sheet: headers[sheet.title][:2])
     _, filled, row_number, header = headers[sheet.title]
     source = f"{path}, sheet {sheet.title!r}"
