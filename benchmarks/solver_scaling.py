@@ -116,7 +116,8 @@ def main():
 The models are those of [solver.md](solver.md), with 4 actions and 5 successors, at the default tolerance.
 
 ## Growth
-Seconds to solve fast-mixing models, and the factor over a tenth of the states.
+Seconds to solve fast-mixing models, and the factor over a tenth of the states. The sizes take turns, so each
+begins with a cold cache.
 
 {table(["Model", *(f"{n:,} states" for n in SIZES)], growth())}
 
