@@ -1,4 +1,4 @@
-"""``solve`` beside mdpsolver, mdptoolbox-hiive, HiGHS and Storm. About 7 minutes; needs Linux or macOS.
+"""``solve`` beside mdpsolver, mdptoolbox-hiive, HiGHS and Storm. About 8 minutes; needs Linux or macOS.
 
 pip install mdpsolver mdptoolbox-hiive highspy "stormpy>=2"
 Leave OMP_NUM_THREADS and NUMBA_NUM_THREADS unset.

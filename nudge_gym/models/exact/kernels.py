@@ -94,7 +94,7 @@ def bellman(
             advantage = reward[row] - charge
             size = abs(reward[row]) + abs(charge)
             for entry in range(begin, end):
-                if entry < fetch_until:
+                if entry < fetch_until and not alone:
                     prefetch(bias, next_state[entry + np.uint64(AHEAD)])
                 step = bias[next_state[entry]] - here
                 advantage += probability[entry] * step

@@ -49,8 +49,9 @@ def modified_policy_iteration(progress: Progress, chain: Chain) -> Indices:
             if progress.done:
                 return policy
             setbacks += 2
-        setbacks += regret > 0.7 * least_regret
-        least_regret = min(least_regret, regret) if step else math.inf
+        if changes and step:
+            setbacks += regret > 0.7 * least_regret
+            least_regret = min(least_regret, regret)
         if setbacks > 3:
             break
         chain.load(policy)
