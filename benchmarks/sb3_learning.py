@@ -135,6 +135,8 @@ The agent's 95% interval held the exact gain of its policy in {sum(covered)} of 
 
 Both sides have two hidden layers of 64, scaled rewards, the settings in `benchmarks/sb3_setup.py`, and the same
 steps: {budgets}. Each seed is another instance of the random task.
+The settings were chosen with nudged runs on other seeds; only γ was searched for the plain side. Where durations
+differ, the plain algorithm optimises reward per step, which is another aim. On access control the aims agree.
 """
 
 
