@@ -42,7 +42,7 @@ OURS = ["nudging", "empirical-model", "nudging-two-tables", "nudging-published"]
 WITHOUT_TRACKING = "best model-free rival, without Tracking"
 MEASURES = {"regret": "regret", "gain_error": "gain error"}
 METHOD = """\
-Thirteen tasks, 20 seeds, no restarts, scored as [`nudge-gym compare`](../../docs/compare.md) does. Nudging has one set of
+13 tasks, 20 seeds, no restarts, scored as [`nudge-gym compare`](../../docs/compare.md) does. Nudging has one set of
 defaults. Each rival is tuned for each task, budget and measure on 3 other seeds. The "best" rival is then picked for
 each task and measure on the reported seeds, which favours it. Means are floored at 1e-6, so a task that both sides
 solve counts as a tie. A loss is beyond the seeds' noise if the 95% bootstrap intervals do not overlap. The *informed*
