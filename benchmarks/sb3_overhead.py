@@ -1,32 +1,37 @@
 """The time that nudging adds to an SB3 run of the same steps. Under 3 minutes on one core."""
 
-import gc
+import threading
 import time
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 import numpy as np
+import torch
 from record import record, table
 from sb3_setup import ALGORITHMS, PACKAGES, SETTINGS, make_model, make_task, make_workers
 
 from nudge_gym import NudgedRewardWrapper, NudgingCallback, OptimalNudgingAgent
 
 CASES = [
-    ("Random SMDP", "PPO", False, 2048),
-    ("Maintenance", "DQN", False, 3000),
+    ("Random SMDP", "PPO", False, 4096),
+    ("Maintenance", "DQN", False, 4000),
     ("Machine wear, continuous actions", "SAC", False, 200),
-    ("Random SMDP", "PPO", True, 16_384),
-    ("Machine wear", "PPO", True, 16_384),
-    ("Access control", "PPO", True, 16_384),
-    ("Maintenance", "DQN", True, 16_000),
-    ("Machine wear, continuous actions", "SAC", True, 4000),
+    ("Random SMDP", "PPO", True, 24_576),
+    ("Machine wear", "PPO", True, 24_576),
+    ("Access control", "PPO", True, 24_576),
+    ("Maintenance", "DQN", True, 25_600),
+    ("Machine wear, continuous actions", "SAC", True, 6000),
 ]
 """The task, the algorithm, whether it has the learning benchmark's settings, and the steps."""
 SIDES = ("plain", "callback", "agent")
-ROUNDS = 5
+ROUNDS = 3
+TURN = 0.03
+"""Seconds."""
 
 
 def prepare(task, algorithm, tuned, side, seed):
-    """A function that trains for some steps."""
+    """A model, and a function that trains it for some steps."""
 
     def factory(env):
         return (
@@ -39,24 +44,59 @@ def prepare(task, algorithm, tuned, side, seed):
     else:
         env = wrapper(make_task(task, seed)) if wrapper else make_task(task, seed)
     if side == "agent":
-        return OptimalNudgingAgent(env, factory, seed=seed).learn
+        agent = OptimalNudgingAgent(env, factory, seed=seed)
+        return agent.model, agent.learn
     model, callback = factory(env), NudgingCallback() if side == "callback" else None
-    return lambda steps: model.learn(steps, callback)
+    return model, lambda steps: model.learn(steps, callback)
 
 
-def seconds(learn, steps):
-    """Wall time and processor time."""
-    gc.collect()
-    start = np.array([time.perf_counter(), time.process_time()])
-    learn(steps)
-    return np.array([time.perf_counter(), time.process_time()]) - start
+def clocks():
+    return np.array([time.perf_counter(), time.thread_time()])
+
+
+def race(runs, steps):
+    """Each run's wall time and processor time.
+
+    A machine's speed drifts by more than the effect, so the runs take short turns, one thread at a time.
+    """
+    gates = {side: threading.Semaphore(0) for side in runs}
+    queue = deque(runs)
+
+    def run(side):
+        model, learn = runs[side]
+        step, spent = model.get_env().step, np.zeros(2)
+
+        def step_in_turn(actions):
+            nonlocal start, spent
+            if time.perf_counter() > start[0] + TURN:
+                spent += clocks() - start
+                queue.rotate(-1)
+                gates[queue[0]].release()
+                gates[side].acquire()
+                start = clocks()
+            return step(actions)
+
+        model.get_env().step = step_in_turn
+        gates[side].acquire()
+        start = clocks()
+        try:
+            learn(steps)
+            return spent + clocks() - start
+        finally:
+            queue.popleft()
+            if queue:
+                gates[queue[0]].release()
+
+    gates[queue[0]].release()
+    with ThreadPoolExecutor(len(runs), initializer=torch.set_num_threads, initargs=(1,)) as pool:
+        return dict(zip(runs, pool.map(run, runs), strict=True))
 
 
 def measure(task, algorithm, tuned, steps):
-    rounds = []
-    for seed in range(ROUNDS):
-        order = np.roll(SIDES, seed)
-        rounds.append({side: seconds(prepare(task, algorithm, tuned, side, seed), steps) for side in order})
+    rounds = [
+        race({side: prepare(task, algorithm, tuned, side, seed) for side in SIDES}, steps)
+        for seed in range(ROUNDS)
+    ]
     added = [
         f"{median(times[side][clock] / times['plain'][clock] for times in rounds) - 1:+.1%}"
         for side in SIDES[1:]
@@ -70,14 +110,15 @@ def measure(task, algorithm, tuned, steps):
 
 
 def main():
-    prepare("Maintenance", "DQN", True, "agent", 0)(2000)  # Imports and compilation are not timed.
+    for algorithm in ("PPO", "DQN"):  # Imports and compilation are not timed.
+        prepare("Maintenance", algorithm, True, "agent", 0)[1](2048)
     header = ["Task", "Algorithm", "Settings", "Steps", "Plain steps/s"]
     header += ["Callback, wall", "Callback, CPU", "Agent, wall", "Agent, CPU"]
     body = f"""
 The time added to `learn`, against the plain algorithm on the bare task: the median ratio of {ROUNDS} rounds,
-in each of which the sides take turns. The rows with many workers have the settings of the learning benchmark.
-They do little training per step, and the tasks take microseconds a step, so they are the hard case. The agent
-spends the end of its budget measuring, which is quicker than training.
+in each of which the sides take turns of {TURN * 1000:.0f} ms. The rows with many workers have the settings of
+the learning benchmark. They do little training per step, and the tasks take microseconds a step, so they are the hard
+case. The agent spends the end of its budget measuring, which is quicker than training.
 
 {table(header, [measure(*case) for case in CASES])}
 """

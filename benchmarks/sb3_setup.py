@@ -21,7 +21,7 @@ TASKS = {
     "Access control": ("AccessControl-v0", {}),
 }
 
-# Chosen for speed on one core, with nudged runs on seeds and random instances from 100 up. The learning rate falls to 0.
+# Chosen for speed on one core, by nudged runs on seeds and instances from 100 up. The learning rate falls to 0.
 SETTINGS = {
     "PPO": {
         "steps": 163_840,
