@@ -28,8 +28,11 @@ def results(folder="nudge-gym-compare"):
 
 def test_a_row_can_be_remade_from_its_settings_and_seed(run):
     ranking = json.loads(run(*SMALL, "--jobs=1", "--json").out)["ranking"]
-    assert [each["method"] for each in ranking] == ["nudging", "rvi-q"]
     table, env = results(), gym.make("Maintenance-v0")
+    final = table[(table.samples == 3000) & (table.tuned_for != "gain_error")]
+    means = final.groupby("method").regret.mean().sort_values()
+    assert [each["method"] for each in ranking] == list(means.index)
+    assert [each["regret"] for each in ranking] == pytest.approx(list(means))
     assert set(table.seed) == {0, 1, 2} and table.samples.nunique() == 7
     for row in table[table.method == "rvi-q"].iloc[::5].itertuples():
         agent = RivalAgent(env, "rvi-q", seed=row.seed, **json.loads(row.settings)).learn(row.samples)
