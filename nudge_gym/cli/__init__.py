@@ -15,8 +15,11 @@ from nudge_gym.cli.output import err
 from nudge_gym.cli.reproduce import reproduce_command
 from nudge_gym.cli.solve import solve_command
 from nudge_gym.cli.train import train_command
+from nudge_gym.wrappers.costs import HOW_TO_SUPPLY
 
 __all__: list[str] = []
+
+COST_FLAG = "Give --cost KEY to read it from info, or --cost 1 if every step costs the same."
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command("list")(list_command)
@@ -55,5 +58,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             app(arguments, prog_name="nudge-gym")
     except (ValueError, OSError, ImportError) as error:
-        err.print(f"Error: {error}", soft_wrap=True)
+        err.print(f"Error: {error}".replace(HOW_TO_SUPPLY, COST_FLAG), soft_wrap=True)
         sys.exit(2)

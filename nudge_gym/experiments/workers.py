@@ -22,9 +22,7 @@ def workers(jobs: int = -1, scheduler: str | None = None) -> Iterator[Spread]:
     try:
         from distributed import Client, as_completed
     except ImportError as error:
-        raise ImportError(
-            'A scheduler needs Dask: run pip install ".[dask]" in the nudge-gym clone.'
-        ) from error
+        raise ImportError('A scheduler needs Dask. Run: pip install "nudge-gym[dask]"') from error
 
     def spread(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         futures = [client.submit(_call, _Opaque(function, item), pure=False) for item in items]

@@ -78,11 +78,11 @@ def test_list_names_tasks_that_exist(run):
         ("train Queue-v0 --plot search.doc", ".png"),
         ("train Queue-v0 --save nowhere/agent.zip", "no folder"),
         ("train Queue-v0 --recurrent-state 999", "999"),
-        ("train FrozenLake-v1", "cost"),
+        ("train FrozenLake-v1", "--cost 1"),
         ("train CartPole-v1 --cost 1", "discrete"),
         ("compare Queue-v0 --method magic", "Unknown method"),
         ("compare Queue-v0 --method smart(speed=1)", "no setting"),
-        ("compare FrozenLake-v1", "cost"),
+        ("compare FrozenLake-v1", "--cost 1"),
         ("reproduce t3", "Unknown experiment"),
     ],
 )

@@ -3,10 +3,7 @@
 try:
     import stable_baselines3 as _  # noqa: F401
 except ImportError as error:
-    raise ImportError(
-        "This needs Stable-Baselines3, which comes with nudge-gym's sb3 extra. "
-        'In a clone of nudge-gym, run: pip install ".[sb3]"'
-    ) from error
+    raise ImportError('This needs Stable-Baselines3. Run: pip install "nudge-gym[sb3]"') from error
 
 from nudge_gym.agents.sb3.callback import NudgingCallback
 
