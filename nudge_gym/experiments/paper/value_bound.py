@@ -52,7 +52,7 @@ def value_bound(effort: Effort) -> Outcome:
             f"2 to 4 more on average, to a bracket of {WIDTH:g}.",
         ),
         Claim(
-            "A D a little below Δ converges slightly faster",
+            "Some values of D below Δ converge slightly faster",
             f"{solves[0.8]} solves at 0.8 Δ and {solves[0.6]} at 0.6 Δ, against {solves[1]}",
             min(solves[0.8], solves[0.6]) < solves[1],
             "Fewer solves at either.",
