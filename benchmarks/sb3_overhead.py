@@ -1,4 +1,4 @@
-"""The time that nudging adds to an SB3 run of the same steps. Under 3 minutes on one core."""
+"""The time that nudging adds to an SB3 run of the same steps. About 5 minutes on one core."""
 
 import threading
 import time

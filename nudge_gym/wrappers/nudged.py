@@ -18,6 +18,21 @@ FOR_VECTORS = (
     "Gymnasium's vector environments take NudgedVectorWrapper. For an SB3 VecEnv, wrap each worker: "
     "make_vec_env(..., wrapper_class=NudgedRewardWrapper)."
 )
+IMMUTABLE = frozenset({bool, int, float, str})
+
+
+class _Info(dict[str, Any]):
+    """A dictionary that is quick to copy. SB3's ``DummyVecEnv`` deep-copies every step's ``info``, and copying
+    our keys one by one would take longer than the rest of the wrapper's work."""
+
+    __slots__ = ()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> dict[str, Any]:
+        copied = memo[id(self)] = dict(self)
+        for key, value in self.items():
+            if type(value) not in IMMUTABLE:
+                copied[key] = deepcopy(value, memo)
+        return copied
 
 
 class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -112,7 +127,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             recurrent = not terminated and bool(self._is_recurrent(observation))
         self._split = None
         self.statistics.add(reward, cost)
-        info = {**inner_info, "original_reward": reward, "cost": cost, "recurrent": recurrent}
+        info = _Info(inner_info, original_reward=reward, cost=cost, recurrent=recurrent)
         paid = reward - self._rho * cost
         if not (terminated or recurrent):
             return observation, paid, False, truncated, info

@@ -1,4 +1,5 @@
 import pickle
+from copy import deepcopy
 
 import gymnasium as gym
 import numpy as np
@@ -236,3 +237,11 @@ def test_a_pickled_copy_goes_on_alike():
     other = pickle.loads(pickle.dumps(env))
     assert ends(other, 300) == ends(env, 300)
     assert other.statistics.gain == env.statistics.gain
+
+
+def test_info_copies_and_pickles_as_a_dictionary():
+    info = started(Ring()).step(1)[4]
+    info["notes"] = info["same notes"] = [[1]]
+    for copied in deepcopy(info), pickle.loads(pickle.dumps(info)):
+        assert copied == info
+        assert copied["notes"] is copied["same notes"] and copied["notes"][0] is not info["notes"][0]
