@@ -88,7 +88,9 @@ def loading(folder):
         ("Names, semicolons, decimal commas", named, {"sep": ";", "decimal": ","}),
     ):
         frame.to_csv(path, index=False, **options)
-        ours, theirs = least_times(lambda: SMDP.read(path), lambda o=options: pd.read_csv(path, **o))
+        ours, theirs = least_times(
+            lambda: SMDP.read(path), lambda o=options: pd.read_csv(path, **o), rounds=7
+        )
         yield [name, f"{len(frame):,}", f"{ours:.3g}", f"{theirs:.3g}", f"{ours / theirs:.2f}"]
 
 

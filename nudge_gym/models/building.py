@@ -59,12 +59,18 @@ def from_transitions(
     n, m = len(names.states), len(names.actions)
     row = state.astype(np.int64) * m + action
     possible: Any = slice(None) if chance.all() else np.flatnonzero(chance)
-    kept = possible
+    outcomes = [target.astype(np.int32), chance, reward, cost]
     if (row[1:] < row[:-1]).any():
-        kept = np.sort((row << 32 | np.arange(len(row)))[kept]) & 0xFFFFFFFF  # a quicker stable argsort
-    indptr = np.concatenate([[0], np.cumsum(np.bincount(row[possible], minlength=n * m))])
-    outcomes = target[kept].astype(np.int32), chance[kept].copy()
-    fields = assemble(names, indptr, *outcomes, reward[kept], cost[kept])
+        order = (row << 32 | np.arange(len(row)))[possible]  # sorting these is a quicker stable argsort
+        order.sort()
+        row = order >> 32
+        order &= 0xFFFFFFFF
+        target, chance, reward, cost = (column.take(order) for column in outcomes)
+    else:
+        row, target, chance, reward, cost = (column[possible] for column in (row, *outcomes))
+        chance = chance.copy()
+    indptr = np.concatenate([[0], np.cumsum(np.bincount(row, minlength=n * m))])
+    fields = assemble(names, indptr, target, chance, reward, cost)
     return fields | {"state_labels": state_labels, "action_labels": action_labels}
 
 

@@ -140,6 +140,14 @@ def test_labels_stay_as_they_are(read, labels, expected):
     assert list(read(f"{HEADER}\n{rows}").states) == (expected or labels)
 
 
+@pytest.mark.usefixtures("_either_parser")
+def test_numbered_labels_may_have_gaps(read):
+    rows = "".join(f"{a},{action},{b},1,{a},1\n" for a, b in [(4, 1), (1, 3), (3, 4)] for action in (2, 0))
+    model = read(f"{HEADER}\n{rows}")
+    assert (model.states, model.actions) == ([1, 3, 4], [0, 2])
+    assert model.next_state.tolist() == [1, 1, 2, 2, 0, 0] and model.reward[:, 0].tolist() == [1, 3, 4]
+
+
 def test_cost_is_one_if_absent(read):
     model = read(by_line(lambda line: line.rsplit(",", 1)[0]))
     assert (model.cost == model.mask).all()

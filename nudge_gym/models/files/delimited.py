@@ -20,6 +20,7 @@ from nudge_gym.models.files.headings import LABELS, Wanted
 MOST_BYTES = 2_000_000_000
 SEPARATORS = ",;\t| "
 SAMPLE_BYTES, SAMPLE_ROWS = 1_000_000, 200
+CACHED_BYTES = 100_000
 SMALL = 200_000
 """Up to this many bytes, every number is read from its text. Beyond, pandas has the first try."""
 AT_ONCE = 200_000_000
@@ -61,10 +62,11 @@ def read_delimited(path: Path, wanted: Wanted, decimal: str | None) -> Grid:
         kinds |= dict.fromkeys(labels if len(data) <= AT_ONCE else (), "category")
         kinds |= dict.fromkeys(_counted(data, separator, [row for _, row in sample], labels), "integer")
     direct = quick and unaltered and above + header_lines == 1  # given a path, pandas uses several cores
+    spaced = data.find(b" ", offset) >= 0  # skipping spaces slows pandas, even where there are none
     while True:
         try:
             body.seek(offset)
-            frame = _parse(path.absolute() if direct else body, separator, width, kinds, mark or ".")
+            frame = _parse(path.absolute() if direct else body, separator, width, kinds, mark or ".", spaced)
         except pd.errors.ParserError as error:
             if direct:
                 direct = False
@@ -94,15 +96,18 @@ def _counted(data: bytes, separator: str, sample: list[list[str]], labels: list[
     """The label columns that seem to hold integers, if no cell such as ``007`` or ``+7`` would be altered."""
     columns = [i for i in labels if all(i < len(row) and row[i].isdecimal() for row in sample)]
     opens = np.isin(np.arange(256), list(f'{separator}\n\r\t "'.encode()))
-    text = np.frombuffer(data, np.uint8)
-    for first in range(0, len(text) if columns else 0, SAMPLE_BYTES):
-        part = text[first : first + SAMPLE_BYTES + 3]
-        digit = part - ord("0") < 10
-        marks = (part[2:-1] == ord("0")) | (part[2:-1] == ord("+"))
-        found = np.flatnonzero(marks & digit[3:] & ~digit[1:-2] & (part[1:-2] != ord(".")))
-        signed = part[found + 1] == ord("-")
-        if opens[part[found + 1 - signed]].any():
-            return []
+    text, has_plus = np.frombuffer(data, np.uint8), b"+" in data
+    for first in range(0, len(text) if columns else 0, CACHED_BYTES):
+        part = text[first : first + CACHED_BYTES + 3]
+        marks = part[2:-1] == ord("0")
+        if has_plus:
+            marks |= part[2:-1] == ord("+")
+        marks &= part[1:-2] - ord(".") > ord("9") - ord(".")  # not after a point or a digit
+        marks &= part[3:] - ord("0") < 10
+        if marks.any():
+            before = np.flatnonzero(marks) + 1
+            if opens[part[before - (part[before] == ord("-"))]].any():
+                return []
     return columns
 
 
@@ -161,7 +166,7 @@ def _find_header(path: Path, lines: list[bytes], wanted: Wanted) -> tuple[str, i
 
 
 def _parse(
-    body: io.BytesIO | Path, separator: str, width: int, kinds: dict[int, str], mark: str
+    body: io.BytesIO | Path, separator: str, width: int, kinds: dict[int, str], mark: str, spaced: bool
 ) -> pd.DataFrame:
     types = {"text": object, "category": "category"}
     with warnings.catch_warnings():
@@ -174,13 +179,13 @@ def _parse(
             compression=None,
             names=range(width),
             index_col=False,
-            dtype={column: types[kind] for column, kind in kinds.items() if kind in types},
+            dtype={column: types[kind] for column, kind in kinds.items() if kind in types} or None,
             low_memory="category" not in kinds.values(),
             decimal=mark,
             keep_default_na=False,
             na_values=[""],
             skip_blank_lines=False,
-            skipinitialspace=True,
+            skipinitialspace=spaced,
         )
 
 

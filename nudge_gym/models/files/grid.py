@@ -23,11 +23,13 @@ class Coded:
 
     cells: list[Any]
     codes: NDArray[np.integer]
+    plain: bool = False
+    """Whether each row's cell is an integer, and is its own code."""
 
     @classmethod
     def of(cls, column: pd.Series) -> "Coded":
         if column.dtype.kind == "i" and 0 <= column.min() <= column.max() < len(column):
-            return cls([*range(column.max() + 1), ""], column.to_numpy())
+            return cls([*range(column.max() + 1), ""], column.to_numpy(), plain=True)
         if isinstance(column.dtype, pd.CategoricalDtype):
             codes, distinct = column.cat.codes.to_numpy(), column.cat.categories
         else:
@@ -35,6 +37,8 @@ class Coded:
         return cls([*distinct.tolist(), ""], codes)  # a missing cell has the code -1
 
     def equals(self, text: str) -> NDArray[np.bool_]:
+        if self.plain:
+            return np.zeros(len(self.codes), bool)
         if self.cells.count(text) == (text == ""):
             return self.codes < 0 if text == "" else np.zeros(len(self.codes), bool)
         return np.array([cell == text for cell in self.cells])[self.codes]

@@ -98,7 +98,16 @@ def _number(columns: Sequence[Coded]) -> tuple[list[Any], list[Indices]]:
 
     Labels that are all whole numbers become integers, in rising order. Others keep the order of the file.
     """
-    used = [_used(column) for column in columns]
+    if all(column.plain for column in columns):
+        occurs = np.zeros(max(len(column.cells) for column in columns) - 1, bool)
+        for column in columns:
+            occurs[column.codes] = True
+        rank = None if occurs.all() else np.cumsum(occurs) - 1
+        rows = [
+            np.asarray(column.codes if rank is None else rank[column.codes], np.intp) for column in columns
+        ]
+        return np.flatnonzero(occurs).tolist(), rows
+    used = [pd.unique(column.codes) for column in columns]
     found = [
         column.cells[code] for column, codes in zip(columns, used, strict=True) for code in codes.tolist()
     ]
@@ -116,13 +125,6 @@ def _number(columns: Sequence[Coded]) -> tuple[list[Any], list[Indices]]:
         rows.append(lookup[column.codes])
         first += len(codes)
     return labels.tolist(), rows
-
-
-def _used(column: Coded) -> Indices:
-    """The codes that occur. Those of names come in the order of the file."""
-    if set(map(type, column.cells[:-1])) == {int}:
-        return np.flatnonzero(np.bincount(column.codes))
-    return pd.unique(column.codes)
 
 
 def _sums(values: NDArray[np.float64], pair: Indices) -> NDArray[Any]:
