@@ -1,6 +1,6 @@
 """The default agent against every rival, tuned per task, through ``nudge-gym compare``.
 
-Takes about an hour of one core. Finished runs are kept in the work folder, so it can be stopped and resumed.
+Takes about 50 minutes on two cores. Finished runs are kept in the work folder, so it can be stopped and resumed.
 """
 
 import argparse
