@@ -150,7 +150,7 @@ def test_ctrl_c_keeps_what_was_learnt_and_the_run_can_finish(name, moment):
         agent.learn(1500)
     assert len(agent.history) >= 3
     assert agent.gain > 0.5
-    assert 1350 < agent.learn().num_timesteps <= 1400
+    assert 1450 < agent.learn().num_timesteps <= 1500
     assert evaluate_gain(agent, Ring(), 40).gain == 1
 
 
