@@ -153,6 +153,7 @@ def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
     assert (saved.read_bytes(), list(saved.parent.iterdir())) == (before, [saved])
 
 
+@pytest.mark.skipif(np.__version__.startswith("1."), reason="SB3's part was pickled by NumPy 2")
 def test_a_save_of_version_1_opens_and_goes_on():
     agent = OptimalNudgingAgent.load(Path(__file__).parents[2] / "data" / "sb3_agent_v1.zip", Ring())
     assert (agent.num_timesteps, agent.gain, agent.model.replay_buffer.size()) == (2000, 1, 436)
