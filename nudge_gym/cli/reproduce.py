@@ -39,10 +39,7 @@ def reproduce_command(
             outcomes[each] = EXPERIMENTS[each](Effort(quick, spread))
             progress("Reproducing", len(outcomes), len(names))
     page = write_page(outcomes, quick, out, name or "reproduction")
-    claims = {
-        each: [[claim.published, claim.ours, claim.verdict, claim.why] for claim in outcome.claims]
-        for each, outcome in outcomes.items()
-    }
+    claims = {each: [claim.row for claim in outcome.claims] for each, outcome in outcomes.items()}
     if as_json:
         named = {each: [dict(zip(HEADER, row, strict=True)) for row in rows] for each, rows in claims.items()}
         print_json({"quick": quick, "page": str(page), "claims": named})

@@ -22,6 +22,7 @@ from nudge_gym.agents import evaluate_gain
 from nudge_gym.agents.tabular.indexing import index_spaces
 from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.experiments.comparison.contenders import NUDGING, make_agent
+from nudge_gym.experiments.interrupts import finished
 from nudge_gym.experiments.scoring import Scorer
 from nudge_gym.models import solve
 from nudge_gym.wrappers import NudgedRewardWrapper
@@ -102,9 +103,7 @@ def _run(job: Job) -> list[Point]:
     for samples in job.checkpoints:
         if agent is None or afresh:
             agent = make_agent(env, job.method, job.settings, job.task.cost, job.seed)
-        agent.learn(max(samples - agent.num_timesteps, 0))
-        if agent.interrupted:
-            raise KeyboardInterrupt
+        finished(agent.learn(max(samples - agent.num_timesteps, 0)))
         learnt = _solve_counts(agent) if job.method == "empirical-model" else agent
         low, high = getattr(learnt, "interval", (math.nan, math.nan))
         estimate = {"samples": samples, "gain": learnt.gain, "gain_low": low, "gain_high": high}

@@ -28,6 +28,10 @@ class Claim:
     def verdict(self) -> str:
         return VERDICTS[None if self.holds is None else bool(self.holds)]
 
+    @property
+    def row(self) -> list[str]:
+        return [self.published, self.ours, self.verdict, self.why]
+
 
 class Outcome(NamedTuple):
     title: str
@@ -56,10 +60,3 @@ def _call(job: tuple[int, Callable[..., Any], tuple[Any, ...]]) -> tuple[int, An
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return number, function(*case)
-
-
-def finished(agent: Any) -> Any:
-    """An agent swallows Ctrl-C to keep what it learnt; an experiment must stop."""
-    if agent.interrupted:
-        raise KeyboardInterrupt
-    return agent

@@ -41,7 +41,7 @@ def write_page(outcomes: Mapping[str, Outcome], quick: bool, folder: Path, stem:
         *([QUICK] if quick else []),
     ]
     for name, outcome in outcomes.items():
-        rows = ([claim.published, claim.ours, claim.verdict, claim.why] for claim in outcome.claims)
+        rows = (claim.row for claim in outcome.claims)
         parts += [f"## {outcome.title}: `{name}`", outcome.method, table(HEADER, rows)]
         if outcome.table:
             parts.append(table(outcome.table[0], outcome.table[1:]))

@@ -1,5 +1,6 @@
 """Learning the access-control queue from samples (paper, section 3.4)."""
 
+from functools import lru_cache
 from typing import Any
 
 import gymnasium
@@ -7,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents import OptimalNudgingAgent, RivalAgent
-from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome, finished
+from nudge_gym.experiments.interrupts import finished
+from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome
 from nudge_gym.experiments.plots import new_figure
 from nudge_gym.models import evaluate, solve
 from nudge_gym.search import GainSearch
@@ -50,9 +52,15 @@ def _curve(name: str, steps: int, seed: int) -> list[list[float]]:
     return points
 
 
+@lru_cache(maxsize=len(RIVALS) + 1)
+def _runs(name: str, steps: int, seeds: int, effort: Effort) -> NDArray[np.float64]:
+    """Kept, because both experiments show the same runs of the rivals."""
+    return np.array(effort.each(_curve, [(name, steps, seed) for seed in range(seeds)]))
+
+
 def _learn(names: list[str], effort: Effort) -> tuple[Curves, str]:
     steps, seeds = effort.size(5_000_000, 500_000), effort.size(10, 2)
-    curves = {name: np.array(effort.each(_curve, [(name, steps, n) for n in range(seeds)])) for name in names}
+    curves = {name: _runs(name, steps, seeds, effort) for name in names}
     method = (
         f"{steps:,} samples, ε = 0.1, a random restart every 10 steps, and the paper's step sizes. The paper "
         f"shows one run; our figures are medians of {seeds} seeds, and the picture is seed 0. The value "

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents import OptimalNudgingAgent, RivalAgent
-from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome, finished
+from nudge_gym.experiments.interrupts import finished
+from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome
 from nudge_gym.models import SMDP
 from nudge_gym.search import GainSearch
 

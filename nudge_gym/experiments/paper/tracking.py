@@ -7,7 +7,8 @@ import gymnasium
 import numpy as np
 
 from nudge_gym.agents import OptimalNudgingAgent, RivalAgent
-from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome, finished
+from nudge_gym.experiments.interrupts import finished
+from nudge_gym.experiments.paper.claims import Claim, Effort, Outcome
 from nudge_gym.experiments.plots import new_figure
 from nudge_gym.experiments.scoring import Scorer
 from nudge_gym.search import GainSearch

@@ -24,7 +24,8 @@ def value_bound(effort: Effort) -> Outcome:
         return split.value
 
     def cycle_reward(rho: float) -> float:
-        return value_at(rho) + rho * (value_at(rho) - value_at(rho + 1e-6)) / 1e-6
+        value = value_at(rho)
+        return value + rho * (value - value_at(rho + 1e-6)) / 1e-6
 
     delta = value_at(0.0)
     runs = {
@@ -35,8 +36,8 @@ def value_bound(effort: Effort) -> Outcome:
         factor: next(n for n, each in enumerate(run.solves, 1) if abs(each.rho / optimum - 1) < 0.01)
         for factor, run in runs.items()
     }
-    largest = {factor: max(cycle_reward(each.rho) for each in run.solves) for factor, run in runs.items()}
     low = [factor for factor in FACTORS if factor < 0.6]
+    largest = {factor: max(cycle_reward(each.rho) for each in runs[factor].solves) for factor in low}
     claims = [
         Claim("Δ = 151.7715", f"{delta:.4f}", round(delta, 4) == 151.7715, "Exact solution."),
         Claim(
