@@ -243,7 +243,8 @@ class NudgingCallback(BaseCallback):
     def _end_phase(self, dump: bool = False) -> None:
         last = take_statistics(self.training_env)
         parts = [last] if self._exploring is None else [self._exploring, last]
-        exploring, greedy, *_ = *(Reading.of(part, self._ledger.splits) for part in parts), None
+        exploring = Reading.of(parts[0], self._ledger.splits)
+        greedy = None if self._exploring is None else Reading.of(last, self._ledger.splits)
         whole = GainStatistics.pooled(parts)
         self._ledger.cycles += whole.cycles
         self._fit_price()

@@ -1,6 +1,7 @@
 """Copies of a model's policy that training leaves alone, and acting with one."""
 
 import inspect
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -102,16 +103,21 @@ class AgentPolicy:
     def __init__(self, network: Any, normalizer: Any) -> None:
         self.network = network
         self.normalizer = normalizer
-        self._takes_masks = "action_masks" in inspect.signature(network.predict).parameters
 
     def predict(
         self, observation: Any, deterministic: bool = True, action_masks: Any = None
     ) -> tuple[Any, None]:
         if self.normalizer is not None:
             observation = self.normalizer.normalize_obs(observation)
-        masks = {"action_masks": action_masks} if self._takes_masks else {}
+        masks = {"action_masks": action_masks} if _takes_masks(self.network.predict.__func__) else {}
         action = self.network.predict(observation, deterministic=deterministic, **masks)[0]
         return action.item() if action.ndim == 0 else action, None
 
     def __call__(self, observation: Any) -> Any:
         return self.predict(observation)[0]
+
+
+@cache
+def _takes_masks(predict: Any) -> bool:
+    """Asked of the method, since a network's class has none under ``torch.compile``."""
+    return "action_masks" in inspect.signature(predict).parameters
