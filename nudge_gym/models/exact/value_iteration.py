@@ -61,8 +61,9 @@ def modified_policy_iteration(progress: Progress, chain: Chain) -> Indices:
         swept = _sweep(progress, chain, gain if step else None, bias.copy(), shrink)
         if swept is None:
             break
-        moved, lift, size = abs(swept[0] - gain) * most_cost, float((swept[1] - bias).max()), swept[2]
-        gain, bias, _, settled = swept
+        new_gain, new_bias, settled = swept
+        moved, lift = abs(new_gain - gain) * most_cost, float((new_bias - bias).max())
+        gain, bias, size = new_gain, new_bias, _size(new_bias)
         slack = SLACK * (size + abs(gain) * most_cost + abs(rise) + abs(lift))
         rise += lift + moved + slack
         margin = enough / 3 + 8 * EPSILON * size
@@ -73,8 +74,8 @@ def modified_policy_iteration(progress: Progress, chain: Chain) -> Indices:
 
 def _sweep(
     progress: Progress, chain: Chain, gain: float | None, bias: Vector, shrink: float
-) -> tuple[float, Vector, float, bool] | None:
-    """The gain, the bias, its size, and whether they are final. ``None`` if the chain mixes too slowly."""
+) -> tuple[float, Vector, bool] | None:
+    """The gain, the bias, and whether they are final. ``None`` if the chain mixes too slowly."""
     total_cost, least_cost = float(chain.cost.sum()), float(chain.cost.min())
     gain = float(chain.reward.sum()) / total_cost if gain is None else gain
     spare, first, rounding, earlier = np.empty(len(bias)), 0.0, 0.0, math.inf
@@ -86,7 +87,7 @@ def _sweep(
             first, rounding = largest, 8 * EPSILON * _size(bias)
         settled = largest <= max(rounding, progress.aim(gain) * least_cost / 3)
         if settled or largest <= shrink * first:
-            return gain, bias, _size(bias), settled
+            return gain, bias, settled
         if sweep % WINDOW == 0:
             if not largest < SLOW * earlier:
                 break
