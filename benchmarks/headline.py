@@ -8,6 +8,7 @@ import json
 import subprocess
 import sys
 from pathlib import Path
+from statistics import geometric_mean
 
 import numpy as np
 import pandas as pd
@@ -78,10 +79,6 @@ def best_of(final, methods, measure):
     """For each task, the row of whichever of these methods did best on the reported seeds."""
     own = final[final.method.isin(methods) & (final.measure == measure)]
     return own.loc[own.groupby("task")["mean"].idxmin()].set_index("task").loc[list(TASKS.values())]
-
-
-def geometric_mean(values):
-    return float(np.exp(np.log(values).mean()))
 
 
 def ratios(final):

@@ -18,7 +18,7 @@ from sb3_setup import PACKAGES, SETTINGS, make_model, make_task, make_workers
 
 import nudge_gym
 from nudge_gym._files import atomic_path
-from nudge_gym.models import evaluate, solve
+from nudge_gym.experiments.scoring import Scorer
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 ROWS = [
@@ -35,17 +35,11 @@ CACHE = Path(tempfile.gettempdir()) / "nudge-gym-sb3-learning"
 
 @cache
 def optimum(task, seed):
-    bare = make_task(task, seed).unwrapped
-    return bare.optimal_gain() if hasattr(bare, "optimal_gain") else solve(bare.model).gain
+    return Scorer(make_task(task, seed)).optimum
 
 
 def exact_gain(task, seed, policy):
-    bare = make_task(task, seed).unwrapped
-    if hasattr(bare, "policy_gain"):
-        return bare.policy_gain(policy)
-    model, states = bare.model, np.arange(bare.model.n_states)
-    actions = policy.predict(states, deterministic=True)[0]
-    return evaluate(model, np.where(model.mask[states, actions], actions, model.mask.argmax(axis=1)))
+    return Scorer(make_task(task, seed)).exact_gain(policy)
 
 
 def reward_unit(task, seed):
