@@ -1,7 +1,7 @@
 """Nudged PPO against plain PPO and the other neural baselines, through ``compare``.
 
-Needs the ``sb3`` extra, ``mujoco`` and ``box2d``. The default budgets take about 30 minutes of one core. For a fuller
-run, give ``--scale 10 --tune-all --tuning-seeds 3``. Finished runs are kept in the system's temporary folder, so the
+Needs the ``sb3`` extra, ``mujoco`` and ``box2d``. The default budgets take about an hour of one core. For a fuller
+run, give ``--scale 10``. Finished runs are kept in the system's temporary folder, so the
 same command goes on after a kill. Delete that folder after changing a learner.
 """
 
@@ -35,27 +35,24 @@ UNEQUAL = {
     "Machine wear": (tasks.machine_wear, 30_720),
     "Random SMDP": (tasks.random_smdp, 30_720),
     "Pendulum, held torques": (tasks.held_pendulum, 35_840),
-    "CartPole, held pushes": (tasks.held_cart_pole, 10_240),
+    "CartPole, held pushes": (tasks.held_cart_pole, 20_480),
 }
 USUAL = {
     "Acrobot": (tasks.acrobot, 40_960),
     "LunarLander": (tasks.lunar_lander, 81_920),
     "Criss-cross": (tasks.criss_cross, 51_200),
-    "Endless Pendulum": (tasks.pendulum, 20_480),
-    "Hopper": (tasks.hopper, 12_288),
-    "HalfCheetah": (tasks.half_cheetah, 12_288),
+    "Endless Pendulum": (tasks.pendulum, 61_440),
+    "Hopper": (tasks.hopper, 61_440),
+    "HalfCheetah": (tasks.half_cheetah, 61_440),
 }
 EPISODIC = ("Acrobot", "LunarLander")
-UNTUNED = ("CartPole, held pushes", "Endless Pendulum", "Hopper", "HalfCheetah")
-"""To save time, every method keeps its defaults on these, and is scored on fewer steps."""
-SIMULATION_STEPS, SHORT_SIMULATION_STEPS = 8000, 4000
+SIMULATION_STEPS = 8000
 LEAST_REGRET = 1e-4
 """Smaller regrets count as this, so that one exact answer cannot decide the geometric mean."""
 FOLDER = Path(tempfile.gettempdir()) / "nudge-gym-sb3-learning"
 
 
 def run(task, make, steps, methods, options):
-    is_tuned = options.tune_all or task not in UNTUNED
     settings = {**SETTINGS, **({"recurrent_state": "episode_end"} if task in EPISODIC else {})}
     arguments = ", ".join(f"{name}={value!r}" for name, value in settings.items())
     compare(
@@ -63,9 +60,9 @@ def run(task, make, steps, methods, options):
         [f"{method}({arguments})" for method in methods],
         steps=round(steps * options.scale),
         seeds=options.seeds,
-        tuning_seeds=options.tuning_seeds if is_tuned else 0,
+        tuning_seeds=options.tuning_seeds,
         checkpoints=1,
-        simulation_steps=SIMULATION_STEPS if is_tuned else SHORT_SIMULATION_STEPS,
+        simulation_steps=SIMULATION_STEPS,
         out=FOLDER / make.__name__,
         jobs=options.jobs,
     )
@@ -86,8 +83,6 @@ def cell(rows):
     mean, low, high = bootstrap(rows.policy_gain)
     settings = json.loads(rows.settings.iloc[0])
     chosen = f"constraint {settings['value_constraint']}" if "value_constraint" in settings else None
-    if rows.tuned_for.iloc[0] == "none":
-        chosen = "untuned"
     return f"{mean:.4g} [{low:.4g}, {high:.4g}], " + (chosen or f"γ {settings.get('gamma', 'default')}")
 
 
@@ -139,9 +134,9 @@ def report(usual, unequal, options):
     return f"""
 Each cell is the mean gain of the final deterministic policy over {options.seeds} seeds, its 95% bootstrap interval,
 and the setting that tuning chose. Every method had three settings to choose from, on {options.tuning_seeds} other
-seed(s): γ, or APO's value constraint. On tasks marked "untuned", every method kept its defaults. With so few seeds
+seeds: γ, or APO's value constraint. With so few seeds
 the intervals are somewhat too narrow. Gains are exact where there is an optimum, and otherwise from
-{SIMULATION_STEPS:,} simulated steps, or {SHORT_SIMULATION_STEPS:,} where untuned. `ppo` is nudged, and
+{SIMULATION_STEPS:,} simulated steps. `ppo` is nudged, and
 [the baselines](../../docs/sb3.md#baselines) are PPO too. {f"Not run: {'; '.join(missing)}." if missing else ""}
 
 ## Does nudging do harm?
@@ -171,9 +166,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1, help="multiplies every budget")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--tuning-seeds", type=int, default=1)
+    parser.add_argument("--tuning-seeds", type=int, default=2)
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--tune-all", action="store_true", help="tune on every task")
     parser.add_argument("--only", nargs="*", help="run these tasks, and report all that have been run")
     options = parser.parse_args()
     sections = (USUAL, (NUDGED, PLAIN)), (UNEQUAL, (NUDGED, *BASELINES))

@@ -16,8 +16,10 @@ from nudge_gym.agents.sb3 import checks, discount, logs
 from nudge_gym.agents.sb3.hold import Hold
 from nudge_gym.agents.sb3.internals import GreedyStretch
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
+from nudge_gym.agents.sb3.normalizing import reward_scale
 from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
 from nudge_gym.agents.sb3.policies import BestPolicy, policy_with, weights_of
+from nudge_gym.agents.sb3.running_ratio import RunningRatio
 from nudge_gym.agents.sb3.vec_env import take_statistics
 from nudge_gym.agents.settings import whole_number
 from nudge_gym.search import GainSearch
@@ -40,12 +42,13 @@ class NudgingCallback(BaseCallback):
     """Moves ρ towards the best gain while a model learns on a ``NudgedRewardWrapper``.
 
     After each phase it measures the gain from the real rewards and costs, tells the search, and sends the
-    next ρ to every worker and to the replay buffer. It takes no steps of its own. Its state is kept on the
-    model as JSON, so after ``model.save`` and ``load`` a new callback goes on with the same search.
+    next ρ to every worker and to the replay buffer. By default, an on-policy learner on a task with no episodes
+    is paid more promptly still: each rollout at its own gain. The callback takes no steps of its own. Its state is kept
+    on the model as JSON, so after ``model.save`` and ``load`` a new callback goes on with the same search.
 
     Args:
         phase_steps: Steps between changes of ρ, rounded up to whole rollouts. By default a fiftieth of
-            the budget, within limits.
+            the budget, within limits. If it is given, ρ is fixed within a phase.
         search: By default Dinkelbach's rule, starting from the wrapper's ρ.
         gamma: The γ to train with. By default a model's own is kept, unless it is SB3's 0.99 and there
             is a renewal. That becomes 1 for whole episodes, or follows the cycles' length up to 0.999.
@@ -77,7 +80,7 @@ class NudgingCallback(BaseCallback):
         self._given_search = copy.copy(search)
         self._ledger = Ledger(search or GainSearch("dinkelbach"))
         self._price = Price(self._ledger.loop.begin())
-        self._best, self._hold = BestPolicy(), Hold()
+        self._best, self._hold, self._running = BestPolicy(), Hold(), RunningRatio()
         self._adopted: Any = None
         self._warns_at_end = True
         self._span: tuple[int, int] = (0, 0)
@@ -160,7 +163,7 @@ class NudgingCallback(BaseCallback):
         elif self._adopted is not None:
             self._ledger = Ledger(copy.copy(self._given_search))
         self._price = Price(**state["price"]) if state else Price(self._ledger.loop.begin())
-        self._adopted, self._best = self.model, BestPolicy(self.model)
+        self._adopted, self._best, self._running = self.model, BestPolicy(self.model), RunningRatio()
         self._warned: set[str] = set()
         self._hold = Hold(**state.get("hold", {})) if state else Hold()
         if not state and self._has_no_first_rho:
@@ -211,6 +214,15 @@ class NudgingCallback(BaseCallback):
 
     def _on_rollout_start(self) -> None:
         self._rollout_splits: list[tuple[int, int]] = []
+        self._running.begin_rollout()
+        self._runs = self._pays_each_rollout_its_own_gain()
+
+    def _pays_each_rollout_its_own_gain(self) -> bool:
+        """Where an end is terminal, the noise of a rollout's ratio would become a prize or a fine for reaching it."""
+        is_default = self.search.rule == "dinkelbach" and self._phase_steps is None
+        is_endless = not (self._hold.episodic or self._hold.uniform or self._ledger.episodes)
+        is_endless = is_endless and self.model.gamma < 1 and (self._looks_through or not self._ledger.splits)
+        return self._stored is None and is_default and is_endless and (self._follows or bool(self.history))
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
@@ -226,27 +238,30 @@ class NudgingCallback(BaseCallback):
             rewards = [reward + bonus for reward, bonus in zip(rewards, bonuses, strict=True)]
         if self.n_calls % CHECK_PAY_EVERY == 0:
             self._check_pay(rewards, costs)
+        wrappers_rho = self.rho
         is_early = not self._ledger.history and (self._steps // len(infos)).bit_count() == 1
         if is_early or was_uniform != self._hold.uniform:
             self._fit_price(afresh=True)
             if self._follows and not self._ledger.history:
                 self._set_rho(self._price.centre)
-        self._pay(rewards, costs)
+        self._pay(rewards, costs, wrappers_rho)
         if self._stored is not None:
             discount.mark_stored_splits(self.model.replay_buffer, infos, self._looks_through)
         elif self._looks_through:
             self._rollout_splits += discount.mark_rollout_splits(self.model.rollout_buffer, infos)
         return True
 
-    def _pay(self, rewards: list[float], costs: list[float]) -> None:
+    def _pay(self, rewards: list[float], costs: list[float], wrappers_rho: float) -> None:
         if not self._hold.uniform:
             self._price.make_room(rewards, costs)
         if self._stored is not None:
             self._stored.arriving = rewards, costs
         elif self._normalized:
             self.locals["rewards"] /= self._price.unit
+            self._running.note(wrappers_rho, self._price.unit * reward_scale(self.model))
         else:
             self.locals["rewards"][:] = list(map(self._price.pay, rewards, costs))
+            self._running.note(self.rho, self._price.unit or 1.0)
 
     def _check_pay(self, rewards: list[float], costs: list[float]) -> None:
         is_dropped = self._stored is not None or not self._normalized
@@ -277,7 +292,8 @@ class NudgingCallback(BaseCallback):
             self._price.fit(earned, costs, afresh=afresh, centre=0.0 if held else gain)
 
     def _on_rollout_end(self) -> None:
-        if self._rollout_splits:
+        repaid = self._runs and self._running.repay(self.model.rollout_buffer, self._rewards, self._costs)
+        if self._rollout_splits or repaid:
             last = self.locals["new_obs"], self.locals["dones"]
             discount.look_through_rollout(self.model, self._rollout_splits, *last)
         learns_off_policy = self._stored is not None and self.model.num_timesteps > self.model.learning_starts

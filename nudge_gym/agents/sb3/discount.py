@@ -113,7 +113,8 @@ def look_through_rollout(model: Any, splits: list[tuple[int, int]], observations
     """Compute a full rollout's returns again, as if these (step, worker) splits had ended no episode."""
     buffer = model.rollout_buffer
     unsplit = np.ones(buffer.episode_starts.shape, dtype=bool)
-    unsplit[tuple(np.transpose(splits))] = False
+    if splits:
+        unsplit[tuple(np.transpose(splits))] = False
     buffer.episode_starts[1:] *= unsplit[:-1]
     buffer.compute_returns_and_advantage(
         last_values=values_of(model, observations), dones=dones & unsplit[-1]

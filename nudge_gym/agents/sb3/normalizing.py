@@ -32,6 +32,12 @@ def scaling_of(model: Any) -> Scaling | None:
     }
 
 
+def reward_scale(model: Any) -> float:
+    """What the model's normaliser now divides rewards by."""
+    normalizer = model.get_vec_normalize_env()
+    return float(normalizer.ret_rms.var + normalizer.epsilon) ** 0.5
+
+
 class NormalizedFeatures(BaseFeaturesExtractor):
     """Normalises raw observations, then applies the policy's own features extractor."""
 

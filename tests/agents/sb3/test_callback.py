@@ -319,3 +319,41 @@ def test_steps_that_cost_nothing_warn():
 def test_a_bad_setting_is_named(bad):
     with pytest.raises((TypeError, ValueError), match=next(iter(bad))):
         NudgingCallback(**bad)
+
+
+def rollouts(env, steps=256, **settings):
+    """Each rollout's actions, and what the learner was paid for them in the end."""
+    model, seen = small("PPO", env), []
+    train = model.train
+
+    def watched():
+        seen.append((model.rollout_buffer.actions[..., 0].copy(), model.rollout_buffer.rewards.copy()))
+        train()
+
+    model.train = watched
+    model.learn(steps, NudgingCallback(**settings))
+    return seen
+
+
+@pytest.mark.parametrize("recurrent_state", [0, "none"])
+def test_a_rollout_is_paid_at_its_own_gain(recurrent_state):
+    reward = cost = 0
+    for slow, paid in rollouts(rings(recurrent_state=recurrent_state), reward_unit=4):
+        kept = np.exp(-slow.size / 500)
+        reward, cost = kept * reward + np.sum(1 + 2 * slow), kept * cost + np.sum(1 + 5 * slow)
+        assert paid == pytest.approx((1 + 2 * slow - reward / cost * (1 + 5 * slow)) / 4, abs=1e-5)
+
+
+def test_so_is_one_whose_rewards_are_normalised():
+    slow, paid = rollouts(VecNormalize(rings(), norm_obs=False, clip_reward=1e9))[0]
+    nudged = 1 + 2 * slow - np.sum(1 + 2 * slow) / np.sum(1 + 5 * slow) * (1 + 5 * slow)
+    units = nudged / paid
+    assert units.min() > 0 and units == pytest.approx(units[:, :1] * np.ones(4), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings", [{"phase_steps": 1024}, {"gamma": 1}, {"search": GainSearch("minmax", rho=2)}]
+)
+def test_rho_stays_fixed_for_a_phase_if_that_was_asked_for_or_a_split_is_terminal(settings):
+    for slow, paid in rollouts(rings(rho=2.0, recurrent_state=0), reward_unit=1, **settings):
+        assert paid == pytest.approx(1 + 2 * slow - 2 * (1 + 5 * slow))
