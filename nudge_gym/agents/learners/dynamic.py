@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learner import Learner, NotRecurrentError
 from nudge_gym.agents.loop import Finding
+from nudge_gym.agents.masks import look_up
 from nudge_gym.agents.phases import nudging_method
 from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.spaces import index_spaces, look_up
+from nudge_gym.agents.spaces import index_spaces
 from nudge_gym.agents.tabular.known_model import task_of
 from nudge_gym.models import SMDP, evaluate
 from nudge_gym.models.sweeps import SplitValues

@@ -17,7 +17,17 @@ ADDED = (
     "later_states",
     *(
         f"memory.{name}"
-        for name in ("held", "policy", "bias", "worth", "optimism", "recent", "stretches", "successor")
+        for name in (
+            "held",
+            "policy",
+            "bias",
+            "worth",
+            "optimism",
+            "recent",
+            "stretches",
+            "pace",
+            "successor",
+        )
     ),
 )
 """The arrays that it lacks."""

@@ -30,6 +30,10 @@ THIN = (
     "Much of the task has too few samples to bound the best gain, which may be better. Give more steps. If the state "
     "has several variables, observe them and not an index, so that a network can share samples between states."
 )
+SPARING = (
+    "To lose little reward, online=True has tried some actions too seldom to bound the best gain, which may be better. "
+    "For a bound, learn without it."
+)
 NOT_MARKOV = (
     "The state seems incomplete: what follows it also depends on earlier steps. The best gain may be better than "
     "reported, and this policy's may differ. Add to the observation whatever the past leaves behind, and book each "
@@ -56,6 +60,11 @@ def coverage_caveats(walker: Walker, core: Core, is_random: bool) -> tuple[str, 
     if is_random and visits[visits < FEW_SAMPLES].sum() > THIN_SHARE * visits.sum():
         caveats.append(THIN)
     return tuple(caveats)
+
+
+def online_caveats(walker: Walker, enough: int) -> tuple[str, ...]:
+    explorer = walker.explorer
+    return (SPARING,) if explorer.visits[explorer.allowed & explorer.seen[:, None]].min() < enough else ()
 
 
 def shortfall(stretches: Any) -> float:

@@ -64,6 +64,15 @@ def find_core(counts: Counts, visits: NDArray[np.float64]) -> Core:
     return Core(states, place, visits[states], hub, trapped, left_behind)
 
 
+def pair_totals(counts: Counts, figures: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
+    size = counts.size[0]
+    return (
+        np.bincount(counts.pair[:size], figures[:size], shape[0] * shape[1])
+        .reshape(shape)
+        .astype(float, copy=False)
+    )
+
+
 def randomness(counts: Counts, visits: NDArray[np.float64]) -> float:
     """The share of repeated pairs that led to more than one state; 0 on a deterministic task."""
     repeated = np.count_nonzero(visits > 1)

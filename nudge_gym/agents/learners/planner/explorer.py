@@ -18,8 +18,6 @@ from nudge_gym.agents.tabular.records import Record, as_record
 NOISE_BONUS, NOVELTY_BONUS = 0.2, 0.5
 """After t steps, a pair with n samples of standard deviation σ has the bonus t^¼ (0.2 σ / √n + 0.5 / n). The
 second term is a tenth of that until some pair has had two different outcomes."""
-ONLINE_NOISE, ONLINE_NOVELTY = 0.3, 1.0
-"""To lose little while learning, the bonus is instead 0.3 σ √(log t / n) + 1 / n."""
 WORK_PER_STEP = 12
 """How many table entries planning may touch for each sample."""
 MIN_SWEEPS, MAX_SWEEPS = 4, 40
@@ -44,8 +42,6 @@ class Totals(NamedTuple):
     bonus_scale: float = 1
     last_new: float = 0
     """The step that last tried a new pair."""
-    online: float = 0
-    """1 if the reward lost while learning comes first."""
 
 
 class Explorer(NamedTuple):
@@ -153,9 +149,6 @@ def _plan(explorer: Explorer) -> None:
     # Weights that grow as a power of the samples keep a steady share of them on doubtful actions.
     totals.bonus_scale = totals.steps**0.25
     noise, novelty = NOISE_BONUS * totals.bonus_scale, NOVELTY_BONUS * totals.bonus_scale
-    if totals.online:
-        noise, novelty = ONLINE_NOISE * np.sqrt(np.log(totals.steps)), ONLINE_NOVELTY
-        totals.bonus_scale = 2 * novelty
     totals.noise_weight = noise / totals.unit
     deterministic = counts.size[0] == totals.tried
     totals.novelty_weight = novelty * (0.1 if deterministic else 1.0)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.planner import checks, plans
-from nudge_gym.agents.learners.planner.empirical import FEW_SAMPLES
+from nudge_gym.agents.learners.planner.empirical import FEW_SAMPLES, pair_totals
+from nudge_gym.agents.learners.planner.online import ONLINE_RULE, plan_if_due
 from nudge_gym.agents.learners.planner.uncertainty import best_rival, sampling_error, worth_and_variance
 from nudge_gym.agents.learners.planner.walker import LOCAL_BONUS, WALK_RULE, Stretches, new_walker
 from nudge_gym.agents.loop import Finding
@@ -66,9 +67,10 @@ class PlanningLearner(TabularLearner):
     ) -> None:
         if sampler is None and isinstance(env, VectorTask) and not restart_every:
             sampler = StreamSampler(new_stream(env, seed))
-        super().__init__(Table(sampler or EnvSampler(env, seed, restart_every), WALK_RULE, new_walker))
+        rule = ONLINE_RULE if online else WALK_RULE
+        super().__init__(Table(sampler or EnvSampler(env, seed, restart_every), rule, new_walker))
         self.stride, self._online = self.sampler.copies, bool(online)
-        self.memory.explorer.totals.online = self._online
+        self.table.on_pause = self._pause
         self._named = env.recurrent_state if getattr(env, "renewal", None) == "observation" else None
         self._plan: Plan | None = None
         self._reference, self._rho = -1, 0.0
@@ -81,6 +83,10 @@ class PlanningLearner(TabularLearner):
     def tried(self) -> int:
         """The pairs of state and action that have a sample."""
         return int(self.memory.explorer.totals.tried)
+
+    @property
+    def pair_visits(self) -> NDArray[np.float64]:
+        return self.memory.explorer.visits
 
     @property
     def is_random(self) -> bool:
@@ -105,8 +111,6 @@ class PlanningLearner(TabularLearner):
 
     def phase_length(self, budget: int) -> int:
         """Lengths that do not depend on the budget, so that a run may be stopped and extended at will."""
-        if self._online and self.steps < FIRST_PHASE:
-            return max(WELL_SAMPLED, self.steps)
         if (
             self.tried > MANY_PAIRS and self.steps < FEW_SAMPLES * self.tried
         ):  # A plan would be slow, and say little.
@@ -122,16 +126,13 @@ class PlanningLearner(TabularLearner):
         for name in Stretches._fields[:-1]:
             walker.stretches[name] = 0
         if plan:
-            explorer.noise[:] = plan.noise
-            # The first steps only explore. A small task that is learnt online needs fewer of them.
-            covered = explorer.visits[explorer.allowed & explorer.seen[:, None]].min() >= WELL_SAMPLED
-            if covered or not self._online or self.steps >= FIRST_PHASE:
-                explorer.totals.rho, explorer.totals.next_plan = rho, 0
             self._reference = plan.reference
         if plan and self._online:
             walker.policy[:] = np.where(explorer.visits.any(axis=1), self.greedy, -1)
-        elif plan and plan.is_random:
-            self._lay_out_stretches(plan, steps)
+        elif plan:
+            explorer.noise[:], explorer.totals.rho, explorer.totals.next_plan = plan.noise, rho, 0
+            if plan.is_random:
+                self._lay_out_stretches(plan, steps)
         self._rho, self._holds_out = rho, True
         self._marks = [self._marks[1], [self.steps, self.tried]]
 
@@ -150,10 +151,13 @@ class PlanningLearner(TabularLearner):
             np.maximum(visits, 1)
         )
 
+    def _pause(self) -> None:
+        plan_if_due(self.memory)
+
     def learn_from(self, samples: Iterable[tuple[Any, ...]]) -> None:
         """Take in samples that another learner took from the same stream."""
         self.memory.stretches.trial_end = self.memory.stretches.local_end = 0
-        self.sampler.feed(WALK_RULE, self.table, samples)
+        self.sampler.feed(self.table.rule, self.table, samples)
 
     def value(self) -> Finding | None:
         plan = self._planned()
@@ -205,7 +209,7 @@ class PlanningLearner(TabularLearner):
         own = worth[core.states], variance[core.states], core.visits, best.policy.astype(np.int64), share
         error, selection_bias = (figure / step_cost for figure in sampling_error(*own))
         is_random = bool(self._varies())
-        is_free = not plans.pair_totals(counts, self._costs(), visits.shape)[whole.pairs] @ share
+        is_free = not pair_totals(counts, self._costs(), visits.shape)[whole.pairs] @ share
         if is_free and best.gain > 0 and visits[whole.pairs][share > 0].min() >= FEW_CYCLES:
             raise FreeCycleError
         gain = best.gain - selection_bias
@@ -253,7 +257,7 @@ class PlanningLearner(TabularLearner):
     ) -> tuple[plans.Optimum, float, tuple[str, ...]]:
         """The best policy on the samples that were not held out, and a gain that the others show it to earn."""
         counts, visits = self.memory.explorer.counts, self.memory.explorer.visits
-        held_visits = plans.pair_totals(counts, self.memory.held["times"], visits.shape)
+        held_visits = pair_totals(counts, self.memory.held["times"], visits.shape)
         choosing, judging = plans.split(counts, self.memory.held, held_visits)
         try:
             chosen = plans.solve_again(whole, choosing) if held_visits.any() else whole
@@ -281,6 +285,8 @@ class PlanningLearner(TabularLearner):
         """What speaks against the plan, and whether the best gain has an upper bound all the same."""
         walker, visits = self.memory, self.memory.explorer.visits
         unbounding = checks.coverage_caveats(walker, core, is_random)
+        if self._online:
+            unbounding += checks.online_caveats(walker, WELL_SAMPLED)
         if is_random:
             unbounding += checks.sample_caveats(walker, bias, gain, self.stride)
         untried, (since, tried_then) = self.untried(visits), self._marks[0]

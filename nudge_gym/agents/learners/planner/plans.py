@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learners.planner.empirical import FEW_SAMPLES, Core, build_model, find_core, randomness
+from nudge_gym.agents.learners.planner.empirical import (
+    FEW_SAMPLES,
+    Core,
+    build_model,
+    find_core,
+    pair_totals,
+    randomness,
+)
 from nudge_gym.agents.tabular.counts import Counts
 from nudge_gym.models import SMDP, Solution, solve
 
@@ -67,15 +74,6 @@ def solve_again(whole: Optimum, counts: Counts, policy: NDArray[np.intp] | None 
 
 def _varies(whole: Optimum) -> NDArray[np.bool_]:
     return np.diff(whole.model.indptr).reshape(whole.model.mask.shape) > 1
-
-
-def pair_totals(counts: Counts, figures: NDArray[np.float64], shape: tuple[int, ...]) -> NDArray[np.float64]:
-    size = counts.size[0]
-    return (
-        np.bincount(counts.pair[:size], figures[:size], shape[0] * shape[1])
-        .reshape(shape)
-        .astype(float, copy=False)
-    )
 
 
 def split(counts: Counts, held: NDArray[Any], held_visits: NDArray[np.float64]) -> tuple[Counts, Counts]:

@@ -52,6 +52,18 @@ class Stretches(NamedTuple):
     logged: float = 0
 
 
+class Pace(NamedTuple):
+    """Where a run stands that puts the reward lost while learning first."""
+
+    reward: float = 0
+    cost: float = 0
+    """The recent steps' means."""
+    stale: float = 0
+    """1 if the samples have outgrown the last plan."""
+    next_plan: float = 0
+    due: float = 0
+
+
 class Walker(NamedTuple):
     explorer: Explorer
     held: NDArray[Any]
@@ -65,6 +77,7 @@ class Walker(NamedTuple):
     recent: NDArray[Any]
     """A ring of the latest samples."""
     stretches: Record
+    pace: Record
 
     def with_room(self) -> "Walker":
         explorer, held = self.explorer.with_room(), self.held
@@ -84,6 +97,7 @@ def new_walker(walk: Walk) -> Walker:
         optimism=np.full(walk.allowed.shape, np.inf),
         recent=record_array(Sample, RECENT),
         stretches=as_record(Stretches()),
+        pace=as_record(Pace()),
     ).with_room()
 
 
