@@ -85,6 +85,10 @@ class PhaseRun(Run):
         return self.learner.earned
 
     @property
+    def pair_visits(self) -> Any:
+        return getattr(self.learner, "pair_visits", None)
+
+    @property
     def unsure(self) -> Any:
         return self.learner.unsure
 

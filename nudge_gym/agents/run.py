@@ -109,6 +109,11 @@ class Run(ABC):
         return math.nan, math.nan
 
     @property
+    def pair_visits(self) -> Any:
+        """How often each action was taken in each row of the method's table, if it counts that."""
+        return None
+
+    @property
     def action_values(self) -> Any:
         return None
 

@@ -1,5 +1,6 @@
 """Scoring a learnt policy against its task's exact answers, where the task has them."""
 
+import math
 import warnings
 from contextlib import suppress
 from functools import cached_property
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.envs.tabular import TabularEnv
-from nudge_gym.models import SMDP, ModelError, StartDependentGainError, evaluate, solve
+from nudge_gym.models import SMDP, ModelError, Solution, StartDependentGainError, evaluate, solve
 from nudge_gym.models.process.building import list_process
 from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.renewal import is_bare
@@ -38,6 +39,10 @@ class Scorer:
         return task.model if listed and self._unchanged else None
 
     @cached_property
+    def _solution(self) -> Solution:
+        return solve(self.model)
+
+    @cached_property
     def optimum(self) -> float | None:
         """The best gain, if the task has one that can be computed."""
         if self.model is None:
@@ -45,7 +50,7 @@ class Scorer:
                 self._task.optimal_gain() if self._unchanged and hasattr(self._task, "optimal_gain") else None
             )
         try:
-            return solve(self.model).gain
+            return self._solution.gain
         except StartDependentGainError as error:
             warnings.warn(str(error), stacklevel=2)
             return None
@@ -67,3 +72,11 @@ class Scorer:
             return self._task.policy_gain(agent)
         start = getattr(self._task, "recurrent_index", 0)
         return evaluate(self.model, np.asarray(self.actions(agent)), start=start)
+
+    def reward_lost(self, visits: Any, steps: int) -> float:
+        """What the actions taken lose in expectation. NaN unless ``visits`` counts every step, by state."""
+        if not isinstance(self._task, TabularEnv) or self.model is None or visits is None:
+            return math.nan
+        if visits.shape != self.model.mask.shape or visits.sum() != steps:
+            return math.nan
+        return float(np.sum(visits * self._solution.loss, where=visits > 0))

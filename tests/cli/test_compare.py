@@ -14,7 +14,8 @@ import pandas as pd
 import pytest
 from known_tasks import CASES, DATA, case_model, regret
 
-from nudge_gym import SMDP, RivalAgent
+from nudge_gym import SMDP, RivalAgent, compare
+from nudge_gym.agents.base import run_of
 from nudge_gym.experiments.comparison import runs
 from nudge_gym.experiments.comparison.store import open_store
 from nudge_gym.experiments.comparison.summary import bootstrap
@@ -181,3 +182,14 @@ def test_accumulated_regret_is_the_reward_lost_while_learning(run):
     final = results().query("samples == 4000").groupby("method").accumulated_regret.mean()
     assert final["rvi-q(epsilon=1.0)"] == pytest.approx(4000, rel=0.02)
     assert final["rvi-q"] == pytest.approx(0.02 * 4000, rel=0.2)  # Tuning found the least ε of its grid.
+
+
+def test_a_method_that_counts_its_visits_is_charged_no_luck():
+    # The worse action loses 2 each time, under noise that would hide hundreds of such steps.
+    model = SMDP.from_arrays([[[1], [1]]], [[2, 0]], [[2, 2]])
+    env = gym.make("TabularSMDP-v0", model=model, reward_noise=10.0)
+    methods = ["nudging-online", "psrl"]
+    table = compare(env, methods, steps=3000, seeds=3, tuning_seeds=0, checkpoints=1, jobs=1)
+    for row in table.itertuples():
+        visits = run_of(RivalAgent(env, row.method, seed=row.seed).learn(3000)).pair_visits
+        assert row.accumulated_regret == pytest.approx(2 * visits[0, 1])

@@ -111,6 +111,10 @@ class ReplanningRival(TabularRival):
         return self._answer()[1]
 
     @property
+    def pair_visits(self) -> Array:
+        return self.table.memory.visits
+
+    @property
     def action_values(self) -> Array:
         return self._answer()[2]
 

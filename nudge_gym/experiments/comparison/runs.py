@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -82,11 +83,19 @@ def _run(job: Job) -> list[Point]:
 
 def _score(job: Job, agent: Any) -> Point:
     if job.task.optimum is not None:
-        gain = low = high = Scorer(job.task.kept()).exact_gain(agent)
+        scorer = _scorer(job.task.kept())
+        gain = low = high = scorer.exact_gain(agent)
+        lost = scorer.reward_lost(run_of(agent).pair_visits, agent.num_timesteps)
     else:
         env, copies = job.task.make(), min(job.simulation_steps // STEPS_PER_COPY, MOST_COPIES)
         if run_of(agent).model is not None and copies > 1 and not env.has_wrapper_attr("action_masks"):
             env = SyncVectorEnv([job.task.make] * copies)
         measured = evaluate_gain(agent, env, job.simulation_steps, seed=job.seed, cost=job.task.cost)
-        gain, (low, high) = measured.gain, measured.interval
-    return {"policy_gain": gain, "policy_gain_low": low, "policy_gain_high": high}
+        gain, (low, high), lost = measured.gain, measured.interval, math.nan
+    return {"policy_gain": gain, "policy_gain_low": low, "policy_gain_high": high, "reward_lost": lost}
+
+
+@lru_cache(maxsize=1)
+def _scorer(env: Any) -> Scorer:
+    """One solve serves all runs on a task."""
+    return Scorer(env)

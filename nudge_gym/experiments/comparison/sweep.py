@@ -174,5 +174,6 @@ def _with_measures(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
     )
     table["regret"] = (best - table.policy_gain) / unit
     table["gain_error"] = ((table.gain - best).abs() / unit).fillna(np.inf)
-    table[ACCUMULATED] = best * table.pop("total_cost") - table.pop("total_reward")
+    realised = best * table.pop("total_cost") - table.pop("total_reward")
+    table[ACCUMULATED] = table.pop("reward_lost").fillna(realised) if "reward_lost" in table else realised
     return table
