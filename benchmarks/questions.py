@@ -1,9 +1,8 @@
 """Constraints and starts beside linear programs, the cost of a constraint, and short rules. About 4 minutes.
 
-Finished parts are kept in ``results/questions.partial``, so that a run can go on after a stop.
+Finished parts are kept, so that a run can go on after a stop.
 """
 
-import json
 import sys
 import time
 import warnings
@@ -13,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 import scipy.sparse as sp
 from network_models import NETWORKS
-from record import RESULTS, record, table
+from record import kept, record, table
 from scipy.optimize import linprog
 
 from nudge_gym.models import SMDP, InfeasibleError, simple_rule, solve
@@ -23,7 +22,6 @@ import programs
 
 MODELS, PATIENCE = 500, 16
 """HiGHS is stopped after this many times our time, by the clock."""
-KEPT = RESULTS / "questions.partial"
 
 
 def constraints():
@@ -132,21 +130,12 @@ def rule(name):
     return [f"`{name}`", len(found.lines), "yes" if found.exact else "no", *losses]
 
 
-def kept(function, *arguments):
-    known, key = json.loads(KEPT.read_text()) if KEPT.exists() else {}, f"{function.__name__}{arguments}"
-    if key not in known:
-        known[key] = function(*arguments)
-        KEPT.write_text(json.dumps(known))
-        print(key, known[key], flush=True)
-    return known[key]
-
-
 def main():
     warnings.simplefilter("ignore")
     for family in "random", "tandem":  # Loads the compiled code.
         speed(family, 13_000)
     tasks = "AccessControl-v0", "Maintenance-v0", "CrissCross-v0", "LostSales-v0"
-    speeds = [kept(speed, family, n) for n in (10**4, 10**5) for family in ("random", "tandem", "crisscross")]
+    speeds = [kept(speed)(family, n) for n in (10**4, 10**5) for family in ("random", "tandem", "crisscross")]
     header = [
         "Model",
         "States",
@@ -162,13 +151,13 @@ def main():
 {MODELS} seeded models from `tests/programs.py`, with 2 to 24 states and one to three constraints. A quarter each
 are dense, sparse, deterministic, and full of ties. The reference is HiGHS.
 
-{table(["", "Result"], kept(constraints))}
+{table(["", "Result"], kept(constraints)())}
 
 ## A gain that depends on the start
 
 {MODELS} seeded models with at least two closed classes, beside the multichain linear program.
 
-{table(["", "Result"], kept(starts))}
+{table(["", "Result"], kept(starts)())}
 
 ## The cost of one constraint
 
@@ -183,10 +172,9 @@ the better of its dual simplex and interior point methods, and `>` marks that it
 
 The exact gain that `simple_rule` gives up, as a share of the optimum, on each task's default parameters.
 
-{table(["Task", "Lines", "Exact", "Given up", "Given up with 4 lines"], [kept(rule, name) for name in tasks])}
+{table(["Task", "Lines", "Exact", "Given up", "Given up with 4 lines"], [kept(rule)(name) for name in tasks])}
 """
     record("questions", "Constraints, starts and rules", body, ("numpy", "numba", "scipy"))
-    KEPT.unlink()
 
 
 if __name__ == "__main__":

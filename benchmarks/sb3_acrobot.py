@@ -11,12 +11,11 @@ from functools import partial
 import gymnasium as gym
 import numpy as np
 import torch
-from record import record, table
+from record import kept, record, table
 from sb3_setup import PACKAGES
 from stable_baselines3 import PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecNormalize
-from store import kept
 
 from nudge_gym import NudgedRewardWrapper, NudgingCallback, evaluate_gain
 
@@ -27,6 +26,7 @@ SOLVED = 150
 """The most steps that a solved episode takes on average. A random policy nearly always meets the limit of 500."""
 
 
+@kept
 def train(nudged, normalized, seed):
     wrapper = partial(NudgedRewardWrapper, cost=1, recurrent_state="episode_end") if nudged else None
     env = make_vec_env("Acrobot-v1", WORKERS, seed=seed, wrapper_class=wrapper)
@@ -41,13 +41,7 @@ def train(nudged, normalized, seed):
 
 
 def row(normalized, seeds):
-    plain, nudged = (
-        [
-            kept("sb3-acrobot", repr((*case, STEPS, SETTINGS)), partial(train, *case))
-            for case in ((side, normalized, seed) for seed in range(seeds))
-        ]
-        for side in (False, True)
-    )
+    plain, nudged = ([train(side, normalized, seed) for seed in range(seeds)] for side in (False, True))
     solved = [np.sum([run["solved"] for run in side]) for side in (nudged, plain)]
     same = sum(first["weights"] == second["weights"] for first, second in zip(plain, nudged, strict=True))
     return ["With" if normalized else "Without", *(f"{count} of {seeds}" for count in (*solved, same))]

@@ -1,13 +1,12 @@
 """Nudged PPO against plain PPO and the other neural baselines, through ``compare``.
 
 Needs the ``sb3`` extra, ``mujoco`` and ``box2d``. The default budgets take about an hour of one core. For a fuller
-run, give ``--scale 10``. Finished runs are kept in the system's temporary folder, so the
+run, give ``--scale 10``. Finished runs are kept in ``nudge-gym-sb3-learning/``, so the
 same command goes on after a kill. Delete that folder after changing a learner.
 """
 
 import argparse
 import json
-import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,10 @@ import sb3_tasks as tasks
 from record import record, table
 from sb3_setup import PACKAGES
 
-from nudge_gym import compare
+from nudge_gym import GainSearch, OptimalNudgingAgent, compare, register_method
 from nudge_gym.experiments.comparison.summary import RESAMPLES, bootstrap
+from nudge_gym.experiments.scoring import Scorer
+from nudge_gym.search import Dinkelbach
 
 SETTINGS = {
     "n_envs": 16,
@@ -29,7 +30,7 @@ SETTINGS = {
     "normalize": True,
 }
 """For every method and task. They were set for speed on one core, and not searched."""
-NUDGED, PLAIN = "ppo", "deep-discounted"
+NUDGED, PLAIN, TOLD = "ppo", "deep-discounted", "told-the-gain"
 BASELINES = (PLAIN, "deep-duration", "deep-running-ratio", "deep-centered", "apo")
 UNEQUAL = {
     "Machine wear": (tasks.machine_wear, 30_720),
@@ -49,12 +50,30 @@ EPISODIC = ("Acrobot", "LunarLander")
 SIMULATION_STEPS = 8000
 LEAST_REGRET = 1e-4
 """Smaller regrets count as this, so that one exact answer cannot decide the geometric mean."""
-FOLDER = Path(tempfile.gettempdir()) / "nudge-gym-sb3-learning"
+FOLDER = Path("nudge-gym-sb3-learning")
+
+
+class Fixed(Dinkelbach):
+    name = "fixed"
+
+    def next_rho(self, search):
+        return search.origin
+
+
+def told_the_gain(env, seed, **settings):
+    """A control, and no method: nudged PPO whose ρ is the exact best gain from the first step."""
+    search = GainSearch(Fixed(), rho=Scorer(env.unwrapped).optimum)
+    return OptimalNudgingAgent(env, "ppo", seed=seed, rule=search, **settings)
+
+
+register_method(TOLD, told_the_gain, grid={"gamma": [0.9, 0.999]})
 
 
 def run(task, make, steps, methods, options):
     settings = {**SETTINGS, **({"recurrent_state": "episode_end"} if task in EPISODIC else {})}
     arguments = ", ".join(f"{name}={value!r}" for name, value in settings.items())
+    if TOLD in methods and Scorer(make()).optimum is None:
+        methods = [method for method in methods if method != TOLD]
     compare(
         {task: make},
         [f"{method}({arguments})" for method in methods],
@@ -72,7 +91,11 @@ def run(task, make, steps, methods, options):
 def finished(entries, methods):
     """For each task that has been run, each method's rows."""
     files = {task: FOLDER / make.__name__ / "results.csv" for task, (make, _) in entries.items()}
-    tables = {task: pd.read_csv(file) for task, file in files.items() if file.exists()}
+    tables = {
+        task: pd.read_csv(file).query("tuned_for != 'gain_error'")
+        for task, file in files.items()
+        if file.exists()
+    }
     return {
         task: {method: rows[rows.method.str.startswith(f"{method}(")] for method in methods}
         for task, rows in tables.items()
@@ -118,6 +141,7 @@ def report(usual, unequal, options):
         ["Steps", *(f"{found[NUDGED].samples.max():,}" for found in columns)],
         ["Optimum", *map(optimum, columns)],
         *([f"`{method}`", *(cell(found[method]) for found in columns)] for method in (NUDGED, *BASELINES)),
+        ["Control: ρ is the optimum", *(cell(found[TOLD]) if optimum(found) else "" for found in columns)],
         [
             "Nudged, against the best",
             *(lead(found[NUDGED], found[name]) for found, name in zip(columns, best, strict=True)),
@@ -126,7 +150,7 @@ def report(usual, unequal, options):
     exact = [found for found in columns if optimum(found)]
     regret = {
         method: np.exp(np.mean([np.log(max(found[method].regret.mean(), LEAST_REGRET)) for found in exact]))
-        for method in (NUDGED, *BASELINES)
+        for method in (NUDGED, *BASELINES, TOLD)
     }
     rival = min(BASELINES, key=regret.get)
     regrets = ", ".join(f"`{method}` {share:.2%}" for method, share in regret.items())
@@ -152,11 +176,13 @@ has the load BM and a capacity of 20. These budgets show early learning only: Mu
 {table(["", *unequal], field)}
 
 Where the optimum is known, the geometric mean of the regret is: {regrets}.
-Nudging has {regret[NUDGED] / regret[rival]:.2f} times the regret of the best baseline, `{rival}`.
+Nudging has {regret[NUDGED] / regret[rival]:.2f} times the regret of the best baseline, `{rival}`. `{TOLD}`
+is a control that no user could run: nudged PPO with ρ fixed at the exact optimum. It shows what a better ρ could give.
 
 The tasks are in `benchmarks/sb3_tasks.py`. All methods share these settings: `{SETTINGS}`.
 `VecNormalize` scales the rewards of `ppo`, `deep-discounted` and `deep-duration`; the others get nudging's unit of pay.
-The scaling matters: in a first run, with it on the plain side alone, `ppo` solved Acrobot on one seed of five.
+On tasks with no episodes, `ppo` [pays each rollout at its own gain](../../docs/sb3.md#what-a-phase-does), an idea
+that it takes from the running ratio. That was settled on other parameters of machine wear and other random tasks.
 The nudged agent spends about 8% of its steps on measuring, and acts by the best policy that it saw. The baselines
 train on every step, and act by their last.
 """
@@ -170,7 +196,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--only", nargs="*", help="run these tasks, and report all that have been run")
     options = parser.parse_args()
-    sections = (USUAL, (NUDGED, PLAIN)), (UNEQUAL, (NUDGED, *BASELINES))
+    sections = (USUAL, (NUDGED, PLAIN)), (UNEQUAL, (NUDGED, *BASELINES, TOLD))
     plan = {task: (*entry, methods) for entries, methods in sections for task, entry in entries.items()}
     for task in plan if options.only is None else options.only:
         run(task, *plan[task], options)

@@ -16,8 +16,7 @@ from pathlib import Path
 import numpy as np
 import solver_models
 from network_models import NETWORKS
-from record import record, table
-from store import kept
+from record import kept, record, table
 
 from nudge_gym import SMDP
 
@@ -65,15 +64,15 @@ def saved(folder, name, n):
 def contest(folder, name, n, options):
     """Our seconds, the earlier version's, and whether that was stopped."""
 
-    def run(root, cap):
+    @kept
+    def run(name, n, root, cap):
         return timed(root, [saved(folder, name, size) for size in (13_000, n)], cap)
 
-    ours = kept("networks", f"{name} {n}", lambda: run(Path(__file__).parents[1].resolve(), 3600))
+    ours = run(name, n, Path(__file__).parents[1].resolve(), 3600)
     assert ours[2], f"{name} {n} was not proved"
     if n > options.most:
         return ours[0], None, True
-    cap = options.patience
-    theirs = kept("networks", f"{name} {n} earlier {cap}", lambda: run(options.earlier.resolve(), cap))
+    theirs = run(name, n, options.earlier.resolve(), options.patience)
     assert theirs[1] is None or abs(theirs[1] / ours[1] - 1) < 3e-8, (name, n, ours, theirs)
     return ours[0], theirs[0], theirs[1] is None
 

@@ -7,8 +7,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import gymnasium as gym
-from record import record, table
-from store import kept
+from record import kept, record, table
 
 from nudge_gym import solve
 
@@ -50,6 +49,7 @@ def _run(name, parameters):
     )
 
 
+@kept
 def in_a_new_process(name, parameters):
     with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
         return fresh.submit(_run, name, parameters).result()
@@ -57,7 +57,7 @@ def in_a_new_process(name, parameters):
 
 def row(name, parameters, reference):
     task = f"`{name}`, {', '.join(f'{key}={value}' for key, value in parameters.items())}"
-    states, gain, *seconds, peak = kept("standard-tasks", task, lambda: in_a_new_process(name, parameters))
+    states, gain, *seconds, peak = in_a_new_process(name, parameters)
     return [
         task,
         f"{states:,}",

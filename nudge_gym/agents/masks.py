@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from nudge_gym.agents.spaces import Indexer
+from nudge_gym.agents.spaces import Indexer, is_batch
 
 REMEMBERED = 10_000
 
@@ -109,3 +109,20 @@ def _leaves(mask: Any) -> list[NDArray[Any]]:
 def _joint(parts: list[Any]) -> NDArray[np.bool_] | None:
     """A joint action is available if each of its parts is."""
     return None if any(part is None for part in parts) else reduce(np.logical_and.outer, parts).ravel()
+
+
+def obeying(chosen: NDArray[np.int64], masks: NDArray[np.bool_] | None) -> NDArray[np.int64]:
+    """The chosen actions; where one is masked out, the first available one."""
+    if masks is None:
+        return chosen
+    return np.where(masks[np.arange(len(chosen)), chosen], chosen, masks.argmax(axis=1))
+
+
+def look_up(
+    policy: NDArray[np.int64], states: Indexer, actions: Indexer, observation: Any, action_masks: Any
+) -> Any:
+    """The action for one observation or a batch, of a policy that lists the whole space."""
+    batched = is_batch(states.space, observation)
+    chosen = policy[[states.index(one) for one in (observation if batched else [observation])]]
+    chosen = obeying(chosen, None if action_masks is None else flat_masks(actions, action_masks, len(chosen)))
+    return actions.elements(chosen) if batched else actions.element(int(chosen[0]))

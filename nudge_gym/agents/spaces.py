@@ -105,15 +105,3 @@ def discrete_actions(
 
 def is_batch(space: spaces.Space[Any], observation: Any) -> bool:
     return space.shape is not None and np.ndim(observation) > len(space.shape)
-
-
-def look_up(
-    policy: NDArray[np.int64], states: Indexer, actions: Indexer, observation: Any, action_masks: Any
-) -> Any:
-    """A policy's action for one observation or a batch; where masked out, the first available one."""
-    batched = is_batch(states.space, observation)
-    chosen = policy[[states.index(one) for one in (observation if batched else [observation])]]
-    if action_masks is not None:
-        masks = np.asarray(action_masks, bool).reshape(len(chosen), actions.size)
-        chosen = np.where(masks[np.arange(len(chosen)), chosen], chosen, masks.argmax(axis=1))
-    return actions.elements(chosen) if batched else actions.element(int(chosen[0]))

@@ -6,10 +6,11 @@ from abc import abstractmethod
 from functools import partial
 from typing import Any
 
+from nudge_gym.agents.masks import look_up
 from nudge_gym.agents.method import Method
 from nudge_gym.agents.run import Report, Run, Snapshot
 from nudge_gym.agents.settings import nudged
-from nudge_gym.agents.spaces import index_spaces, look_up
+from nudge_gym.agents.spaces import index_spaces
 from nudge_gym.agents.tabular.known_model import task_of
 from nudge_gym.models import solve
 from nudge_gym.models.sweeps import ShortestPathIteration

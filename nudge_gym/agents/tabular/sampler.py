@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.masks import flat_masks
+from nudge_gym.agents.masks import flat_masks, obeying
 from nudge_gym.agents.spaces import MAX_PAIRS, Indexer
 from nudge_gym.agents.tabular.compiled import Compiled, UpdateRule, Walk, compile_rule
 from nudge_gym.agents.tabular.states import Key, States
@@ -91,8 +91,7 @@ class Sampler(ABC):
         masks = None if action_masks is None else flat_masks(self.actions, action_masks, len(observed))
         rows = self.states.find(observed, masks, self.allowed)
         chosen = np.where((rows >= 0) & (rows < len(greedy)), greedy[np.minimum(rows, len(greedy) - 1)], 0)
-        if masks is not None:
-            chosen = np.where(masks[np.arange(len(chosen)), chosen], chosen, masks.argmax(axis=1))
+        chosen = obeying(chosen, masks)
         batched = self.states.flattener.is_batch(observation)
         return self.actions.elements(chosen) if batched else self.actions.element(int(chosen[0]))
 
