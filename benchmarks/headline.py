@@ -74,7 +74,7 @@ def section(means, ours, groups, floor, form):
             ]
         rows.append(row)
     header = ["task", "ours at 10⁴", "best of the three", "ours at 10⁵", "best of the three"]
-    return [table(["ours over", "10⁴ samples", "10⁵ samples"], ratios), table(header, rows)]
+    return [table([f"`{ours}` over", "10⁴ samples", "10⁵ samples"], ratios), table(header, rows)]
 
 
 def main():
@@ -102,6 +102,9 @@ def main():
         "## The final policy's regret",
         "Ratios are geometric means over the tasks; below 1, we win.",
         *section(final, "nudging", three | others, FLOOR, ".1e"),
+        "The default agent chooses its policy without the samples that it holds out for its interval, and the "
+        "rivals give no interval. `empirical-model` chooses with all of the same samples:",
+        section(final, "empirical-model", three, FLOOR, ".1e")[0],
         "## The reward lost while learning",
         "With `online=True`, against rivals tuned for this measure. Each action taken is charged its exact loss, so "
         "the luck of the rewards does not count. Means are floored at 1.",

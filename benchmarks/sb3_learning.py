@@ -1,7 +1,7 @@
 """Nudged PPO against plain PPO and the other neural baselines, through ``compare``.
 
-Needs the ``sb3`` extra, ``mujoco`` and ``box2d``. The default budgets take about an hour of one core. For a fuller
-run, give ``--scale 10``. Finished runs are kept in ``nudge-gym-sb3-learning/``, so the
+Needs the ``sb3`` extra, ``mujoco``, ``imageio``, ``box2d`` and ``pygame-ce``. It takes about an hour of one core. For a
+fuller run, give ``--scale 10``. Finished runs are kept in ``nudge-gym-sb3-learning/``, so the
 same command goes on after a kill. Delete that folder after changing a learner.
 """
 
