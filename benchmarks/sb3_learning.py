@@ -47,7 +47,7 @@ USUAL = {
     "HalfCheetah": (tasks.half_cheetah, 61_440),
 }
 EPISODIC = ("Acrobot", "LunarLander")
-SIMULATION_STEPS = 8000
+SIMULATION_STEPS, MORE_SEEDS = 8000, 25
 LEAST_REGRET = 1e-4
 """Smaller regrets count as this, so that one exact answer cannot decide the geometric mean."""
 FOLDER = Path("nudge-gym-sb3-learning")
@@ -69,23 +69,41 @@ def told_the_gain(env, seed, **settings):
 register_method(TOLD, told_the_gain, grid={"gamma": [0.9, 0.999]})
 
 
-def run(task, make, steps, methods, options):
+def run(task, make, steps, methods, options, seeds=None, folder=FOLDER):
     settings = {**SETTINGS, **({"recurrent_state": "episode_end"} if task in EPISODIC else {})}
     arguments = ", ".join(f"{name}={value!r}" for name, value in settings.items())
     if TOLD in methods and Scorer(make()).optimum is None:
         methods = [method for method in methods if method != TOLD]
-    compare(
+    rows = compare(
         {task: make},
         [f"{method}({arguments})" for method in methods],
         steps=round(steps * options.scale),
-        seeds=options.seeds,
+        seeds=seeds or options.seeds,
         tuning_seeds=options.tuning_seeds,
         checkpoints=1,
         simulation_steps=SIMULATION_STEPS,
-        out=FOLDER / make.__name__,
+        out=folder / make.__name__,
         jobs=options.jobs,
     )
     print(task, "is done.", flush=True)
+    return rows
+
+
+def more_seeds(options):
+    """Regret varies severalfold from seed to seed, so the two leaders get more of them where it is exact."""
+    leaders, rows, ratios = (NUDGED, "deep-running-ratio"), [], []
+    for task in "Machine wear", "Random SMDP":
+        found = run(task, *UNEQUAL[task], leaders, options, MORE_SEEDS, FOLDER / "more-seeds")
+        sides = [bootstrap(found.regret[found.method.str.startswith(f"{name}(")]) for name in leaders]
+        rows.append([task, *("{:.2%} [{:.2%}, {:.2%}]".format(*side) for side in sides)])
+        ratios.append(sides[0][0] / sides[1][0])
+    return f"""
+## The two leaders on {MORE_SEEDS} seeds
+
+{table(["Mean regret", *(f"`{name}`" for name in leaders)], rows)}
+
+Here nudging has {np.exp(np.mean(np.log(ratios))):.2f} times the running ratio's regret. Go by this figure.
+"""
 
 
 def finished(entries, methods):
@@ -158,9 +176,8 @@ def report(usual, unequal, options):
     return f"""
 Each cell is the mean gain of the final deterministic policy over {options.seeds} seeds, its 95% bootstrap interval,
 and the setting that tuning chose. Every method had three settings to choose from, on {options.tuning_seeds} other
-seeds: γ, or APO's value constraint. With so few seeds
-the intervals are somewhat too narrow. Gains are exact where there is an optimum, and otherwise from
-{SIMULATION_STEPS:,} simulated steps. `ppo` is nudged, and
+seeds: γ, or APO's value constraint. With so few seeds the intervals are somewhat too narrow. Gains are exact where
+there is an optimum, and otherwise from {SIMULATION_STEPS:,} simulated steps. `ppo` is nudged, and
 [the baselines](../../docs/sb3.md#baselines) are PPO too. {f"Not run: {'; '.join(missing)}." if missing else ""}
 
 ## Does nudging do harm?
@@ -201,6 +218,7 @@ def main():
     for task in plan if options.only is None else options.only:
         run(task, *plan[task], options)
     body = report(*(finished(*section) for section in sections), options)
+    body += more_seeds(options) if options.only is None else ""
     record("sb3_learning", "Nudged PPO and its baselines", body, (*PACKAGES, "mujoco", "box2d"))
 
 

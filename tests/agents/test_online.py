@@ -26,7 +26,7 @@ def test_it_loses_far_less_than_the_default_and_still_learns(name):
     env = gym.make(name)
     sparing, usual = ([learn(env, 50_000, seed, online) for seed in range(3)] for online in (True, False))
     assert sum(lost(env, agent) for agent in sparing) < sum(lost(env, agent) for agent in usual) / 2
-    assert np.median([regret(env, agent.policy) for agent in sparing]) < 0.05
+    assert np.median([regret(env, agent.policy) for agent in sparing]) < 0.02
 
 
 def test_no_seed_stays_at_the_bank():
@@ -75,3 +75,9 @@ def test_actions_that_were_hardly_tried_leave_the_best_gain_unbounded():
     misled = [agent for agent in agents if agent.policy[0] == 0 and run_of(agent).pair_visits[0, 1] < 16]
     assert all(agent.interval[1] == math.inf and "online=True" in " ".join(agent.caveats) for agent in misled)
     assert all(agent.interval[1] >= solve(table).gain * 0.99 for agent in agents)
+
+
+def test_the_policy_is_no_worse_than_what_was_mostly_done():
+    env = gym.make("Maintenance-v0")
+    for agent in (learn(env, 50_000, seed) for seed in range(6)):
+        assert regret(env, agent.policy) <= regret(env, run_of(agent).pair_visits.argmax(axis=1)) + 1e-3

@@ -39,6 +39,9 @@ FEW_STEPS = 1500
 """Fewer steps with no randomness are too few to say that the task has none."""
 UNJUDGED = 0.1
 """A policy that spends more of its steps on pairs with no held-out sample has not been shown to earn anything."""
+FOLLOWED = 0.125
+"""Online, the policy keeps to actions with this share of the samples of the state's commonest. Others have so few that
+a part of them is easily a fluke."""
 STILL_FINDING = 1e-4
 """While a larger share of the recent steps tried a new action, the best gain has no upper bound."""
 
@@ -259,8 +262,10 @@ class PlanningLearner(TabularLearner):
         counts, visits = self.memory.explorer.counts, self.memory.explorer.visits
         held_visits = pair_totals(counts, self.memory.held["times"], visits.shape)
         choosing, judging = plans.split(counts, self.memory.held, held_visits)
+        own = whole.core.visits
+        followed = own >= FOLLOWED * own.max(axis=1, keepdims=True) if self._online else None
         try:
-            chosen = plans.solve_again(whole, choosing) if held_visits.any() else whole
+            chosen = plans.solve_again(whole, choosing, followed) if held_visits.any() else whole
         except ValueError:
             chosen = whole
         unjudged = (
@@ -270,7 +275,7 @@ class PlanningLearner(TabularLearner):
         if chosen.best.visit_share @ (held_visits[chosen.pairs] == 0) > UNJUDGED:
             return chosen, -math.inf, unjudged
         try:
-            judged = plans.solve_again(whole, judging, chosen.best.policy)
+            judged = plans.solve_again(whole, judging, np.arange(own.shape[1]) == chosen.best.policy[:, None])
         except ValueError:
             return chosen, -math.inf, unjudged
         share, held = np.maximum(judged.best.visit_share, chosen.best.visit_share), held_visits[chosen.pairs]

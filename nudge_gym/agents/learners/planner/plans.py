@@ -57,14 +57,14 @@ def solve_samples(counts: Counts, visits: NDArray[np.float64]) -> Optimum:
     return Optimum(core, model, best, pseudo_counts)
 
 
-def solve_again(whole: Optimum, counts: Counts, policy: NDArray[np.intp] | None = None) -> Optimum:
-    """On the same states, from a part of the samples. Given a policy, no other action is allowed."""
+def solve_again(whole: Optimum, counts: Counts, allowed: NDArray[np.bool_] | None = None) -> Optimum:
+    """On the same states, from a part of the samples. ``allowed`` narrows the actions."""
     visits = pair_totals(counts, counts.times, (len(whole.core.place), whole.model.n_actions))[
         whole.core.states
     ]
     visits *= whole.core.visits > 0
-    if policy is not None:
-        visits *= np.arange(visits.shape[1]) == policy[:, None]
+    if allowed is not None:
+        visits *= allowed
     # A part may miss the rare steps that join the states. A trace of a pseudo-count keeps them joined.
     pseudo_counts = np.maximum(whole.pseudo_counts, 1e-3 * (visits < whole.core.visits) * _varies(whole))
     core = whole.core._replace(visits=visits)
