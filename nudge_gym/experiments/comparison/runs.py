@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from nudge_gym.agents.method import Method
 from nudge_gym.experiments.comparison.tasks import Task
 from nudge_gym.experiments.identity import value_stamp
 from nudge_gym.experiments.interrupts import finished
-from nudge_gym.experiments.scoring import Scorer
 
 SIMULATION_STEPS = 10_000
 CHECKPOINTS = 7
@@ -83,7 +81,7 @@ def _run(job: Job) -> list[Point]:
 
 def _score(job: Job, agent: Any) -> Point:
     if job.task.optimum is not None:
-        scorer = _scorer(job.task.kept())
+        _, scorer = job.task.kept()
         gain = low = high = scorer.exact_gain(agent)
         lost = scorer.reward_lost(run_of(agent).pair_visits, agent.num_timesteps)
     else:
@@ -93,9 +91,3 @@ def _score(job: Job, agent: Any) -> Point:
         measured = evaluate_gain(agent, env, job.simulation_steps, seed=job.seed, cost=job.task.cost)
         gain, (low, high), lost = measured.gain, measured.interval, math.nan
     return {"policy_gain": gain, "policy_gain_low": low, "policy_gain_high": high, "reward_lost": lost}
-
-
-@lru_cache(maxsize=1)
-def _scorer(env: Any) -> Scorer:
-    """One solve serves all runs on a task."""
-    return Scorer(env)

@@ -65,20 +65,21 @@ class Task:
         optimum = Scorer(env).optimum if cost == "cost" else None
         return cls(label, make, cost, hashlib.sha256(repr(stamps).encode()).hexdigest(), optimum)
 
-    def kept(self) -> Any:
-        """The environment that this process made first, whose model serves to score every run."""
+    def kept(self) -> tuple[Any, Scorer]:
+        """The environment that this process made first, and its scorer, whose one solve serves every run."""
         if self.fingerprint not in _kept:
             _kept.clear()
-            _kept[self.fingerprint] = self.make()
+            env = self.make()
+            _kept[self.fingerprint] = env, Scorer(env)
         return _kept[self.fingerprint]
 
     def fresh(self) -> Any:
         """An environment for one run. Building a table is slow, so ours are shared between runs."""
-        kept = self.kept()
+        kept, _ = self.kept()
         is_ours = isinstance(kept.unwrapped, TabularEnv) and type(kept.unwrapped).__module__.startswith(
             "nudge_gym."
         )
         return copy.copy(kept.unwrapped) if is_ours and is_bare(kept) else self.make()
 
 
-_kept: dict[str, Any] = {}
+_kept: dict[str, tuple[Any, Scorer]] = {}
