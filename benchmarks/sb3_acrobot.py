@@ -27,13 +27,13 @@ SOLVED = 150
 
 
 @kept
-def train(nudged, normalized, seed):
+def train(nudged, normalized, seed, steps=STEPS, settings=SETTINGS):
     wrapper = partial(NudgedRewardWrapper, cost=1, recurrent_state="episode_end") if nudged else None
     env = make_vec_env("Acrobot-v1", WORKERS, seed=seed, wrapper_class=wrapper)
-    model = PPO("MlpPolicy", VecNormalize(env) if normalized else env, seed=seed, **SETTINGS)
+    model = PPO("MlpPolicy", VecNormalize(env) if normalized else env, seed=seed, **settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # They say that no episode has ended, which is what is being counted.
-        model.learn(STEPS, NudgingCallback() if nudged else None)
+        model.learn(steps, NudgingCallback() if nudged else None)
         gain = evaluate_gain(model, gym.make_vec("Acrobot-v1", 4), 2000, cost=1, seed=seed).gain
     weights = torch.nn.utils.parameters_to_vector(model.policy.parameters()).detach().numpy()
     # Every step earns −1 but an episode's last, so the gain is one less than the share of steps that end one.
