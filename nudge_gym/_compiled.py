@@ -2,12 +2,19 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from functools import cache as once
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+"""Without reference counting, passing tables to a function costs nothing; such a function cannot allocate."""
+rule_function: Callable[[F], F] = once(register_jitable(**NO_ALLOCATION, forceinline=True))
+"""Marks a function as usable both from Python and inside a compiled loop. Marking one twice does no harm."""
 
 
 def njit(*, cache: bool = True, sources: Sequence[Path] = (), **options: Any) -> Callable[[F], F]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 
 
 class Actor:

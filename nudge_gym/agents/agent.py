@@ -13,8 +13,8 @@ from nudge_gym.agents.method import Method
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.run import Phase, Snapshot
 from nudge_gym.agents.settings import check_options, whole_number
+from nudge_gym.core.costs import Cost
 from nudge_gym.search import GainSearch, Rule
-from nudge_gym.wrappers.costs import Cost
 
 
 class OptimalNudgingAgent(Agent):

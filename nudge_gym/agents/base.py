@@ -11,7 +11,7 @@ from nudge_gym.agents.expenses import as_expense, negated, opposite
 from nudge_gym.agents.method import Method
 from nudge_gym.agents.run import Phase, Run, Snapshot
 from nudge_gym.agents.settings import whole_number
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 
 CODE_OPTIONS = ("callback", "rule")
 """Options that a save leaves out. The rule is kept with the search."""

@@ -15,7 +15,7 @@ from nudge_gym.agents.measuring import GainEstimate as GainEstimate
 from nudge_gym.agents.measuring import Meter, Stretch, measure
 from nudge_gym.agents.settings import whole_number
 from nudge_gym.agents.spaces import Indexer
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics

@@ -13,7 +13,7 @@ from nudge_gym.agents.own_learner import OwnLearner
 from nudge_gym.agents.phases import new_search, phase_run
 from nudge_gym.agents.run import Run
 from nudge_gym.agents.settings import check_options, keyword_options, nudged
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers.nudged import is_nudged
 
 OWN, SB3 = "own", "sb3"

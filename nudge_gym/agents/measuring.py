@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.agents.settings import whole_number
-from nudge_gym.wrappers.costs import as_number
-from nudge_gym.wrappers.statistics import GainStatistics, time_limit_caveat
+from nudge_gym.core.costs import as_number
+from nudge_gym.core.estimate import time_limit_caveat
+from nudge_gym.wrappers.statistics import GainStatistics
 from nudge_gym.wrappers.streams import StreamStatistics
 
 WARM_UP_SHARE = 0.2

@@ -11,14 +11,14 @@ import numpy as np
 from nudge_gym._sources import source_stamp
 from nudge_gym.agents.actor import Actor
 from nudge_gym.agents.base import Agent, run_of
-from nudge_gym.agents.counted import Counted
 from nudge_gym.agents.learner import state_of
 from nudge_gym.agents.method import Method, any_spaces, each
 from nudge_gym.agents.method import grid as combinations
 from nudge_gym.agents.run import Phase, Report, Run, Snapshot
 from nudge_gym.agents.settings import check_options, nudged
 from nudge_gym.agents.spaces import is_batch
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
+from nudge_gym.wrappers.counted import Counted
 from nudge_gym.wrappers.nudged import is_nudged
 
 Grid = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]

@@ -16,8 +16,8 @@ from nudge_gym.agents.run import Phase, Report, Run, Snapshot
 from nudge_gym.agents.settings import keyword_options, nudged
 from nudge_gym.agents.streams import VectorTask
 from nudge_gym.agents.trial import NO_UPPER_BOUND, Trial
+from nudge_gym.core.costs import Cost
 from nudge_gym.search import Answer, GainSearch, Rule
-from nudge_gym.wrappers.costs import Cost
 
 CHECK_GROWTH, FIRST_CHECK = 1.15, 10_000
 """With a tolerance, the interval is checked after this many steps, and each time they have grown by this factor.

@@ -8,7 +8,7 @@ from nudge_gym.agents.method import Method
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.run import Snapshot
 from nudge_gym.agents.settings import whole_number
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 
 
 class RivalAgent(Agent):

@@ -8,8 +8,8 @@ from typing import Any
 
 import gymnasium
 
+from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers import NudgedRewardWrapper
-from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.nudged import refuse_old_gym
 
 

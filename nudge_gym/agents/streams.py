@@ -15,8 +15,8 @@ from nudge_gym.agents.actor import row_of
 from nudge_gym.agents.masks import MaskReader, flat_mask, flat_masks
 from nudge_gym.agents.spaces import Indexer
 from nudge_gym.agents.vectors import Flattener
+from nudge_gym.core.costs import Cost, check_cost_source, check_reward, missing_cost, step_cost
 from nudge_gym.wrappers import NudgedRewardWrapper
-from nudge_gym.wrappers.costs import Cost, check_cost_source, check_reward, missing_cost, step_cost
 
 
 class Step(NamedTuple):

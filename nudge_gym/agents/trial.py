@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.tails import tail_caveat
-from nudge_gym.wrappers.statistics import ratio_error, ratio_interval
+from nudge_gym.core.estimate import ratio_error, ratio_interval
 
 BINS, WARM_UP = 36, 4
 """A trial is cut into this many stretches of time. The first few are left out: another policy led to them."""

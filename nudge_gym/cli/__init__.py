@@ -16,7 +16,7 @@ from nudge_gym.cli.reproduce import reproduce_command
 from nudge_gym.cli.solve import solve_command
 from nudge_gym.cli.sweep import sweep_command
 from nudge_gym.cli.train import train_command
-from nudge_gym.wrappers.costs import HOW_TO_SUPPLY
+from nudge_gym.core.costs import HOW_TO_SUPPLY
 
 __all__: list[str] = []
 

@@ -105,6 +105,12 @@ def _by_row(array: Any, name: str, action_first: bool) -> sp.csr_array:
         wanted = "(actions, states, states)" if action_first else "(states, actions, states)"
         swapped = len(shape) == 3 and shape[not action_first] == shape[2]
         hint = f" For that order, pass action_first={not action_first}." if swapped else ""
+        if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
+            order = "2, 0, 1" if action_first else "0, 2, 1"
+            hint = (
+                f" It looks like {name}[state, next state, action], as in R and MATLAB: pass "
+                f"np.transpose({name}, ({order}))."
+            )
         hint = BY_PAIR if len(shape) == 2 else hint
         raise ModelError(
             f"{name} has shape {shape}, not {wanted} or a sparse (states × actions, states).{hint}"

@@ -8,7 +8,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.wrappers import TimeLimit
 
-from nudge_gym.wrappers.costs import Cost, as_number, check_cost_source, check_reward, step_cost
+from nudge_gym.core.checks import wrong_step
+from nudge_gym.core.costs import Cost, as_number, check_cost_source, check_reward, step_cost
 from nudge_gym.wrappers.nudged import check_single, is_nudged
 from nudge_gym.wrappers.renewal import layers
 
@@ -73,7 +74,10 @@ class ContinuingWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
                 layer._max_episode_steps, layer._cached_spec = LIFTED, None
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
+        result = self.env.step(action)
+        if len(result) != 5:
+            raise wrong_step(result)
+        observation, reward, terminated, truncated, info = result
         source = self._cost if self._cost is not None else "cost" if "cost" in info else 1.0
         cost = step_cost(source, self._observation, action, observation, info)
         reward = check_reward(reward)

@@ -1,14 +1,17 @@
 """The wrapper that pays r − ρk and cuts an endless task into cycles."""
 
 import math
+import sys
 import warnings
 from collections.abc import Iterable
 from copy import copy, deepcopy
+from traceback import walk_stack
 from typing import Any
 
 import gymnasium as gym
 
-from nudge_gym.wrappers.costs import (
+from nudge_gym.core.checks import wrong_step
+from nudge_gym.core.costs import (
     Bonus,
     Cost,
     check_bonus_source,
@@ -26,6 +29,12 @@ DISTORTING = ("NormalizeReward", "ClipReward", "ClipRewardEnv")
 FOR_VECTORS = (
     "Gymnasium's vector environments take NudgedVectorWrapper. For an SB3 VecEnv, wrap each worker: "
     "make_vec_env(..., wrapper_class=NudgedRewardWrapper)."
+)
+LONG_EPISODE = 10_000
+"""An evaluation that has waited this many steps for its first episode has lasted a second or two, and may never end."""
+EVALUATION_REMEDY = (
+    "Use GainEvalCallback, which takes a number of steps and ranks by gain. In rl-zoo3, also pass "
+    "--eval-freq -1."
 )
 IMMUTABLE = frozenset({bool, int, float, str})
 
@@ -78,6 +87,8 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
 
     bonus: Bonus | None = None
     _inner_ended = False
+    _age = 0
+    """The steps since the wrapped environment was reset."""
 
     def __init__(
         self,
@@ -131,7 +142,13 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         return taken
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, inner_info = self.env.step(action)
+        result = self.env.step(action)
+        if len(result) != 5:
+            raise wrong_step(result)
+        observation, reward, terminated, truncated, inner_info = result
+        self._age += 1
+        if self._age == LONG_EPISODE:
+            _warn_if_sb3_waits()
         cost = step_cost(self.cost, self._observation, action, observation, inner_info)
         if type(reward) is not float or not math.isfinite(reward):
             reward = check_reward(reward)
@@ -184,6 +201,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             self.statistics.abandon_cycle()
         self.statistics.restarts += not self._inner_ended
         self._inner_terminated = self._inner_ended = False
+        self._age = 0
         if self.renewal == "episode_end" or (self._is_recurrent and self._is_recurrent(observation)):
             self.statistics.end_cycle()
         return observation, info
@@ -213,6 +231,18 @@ def warn_of_distortion(inner_layers: Iterable[object]) -> None:
             warnings.warn(
                 f"{name} changes the rewards before nudging sees them, so the gain will not be the task's. "
                 "Remove it, or put it outside the nudging wrapper.",
+                stacklevel=3,
+            )
+
+
+def _warn_if_sb3_waits() -> None:
+    """SB3 has no hook in its evaluation, and the model may have no callback of ours, so only the stack can tell."""
+    for frame, _ in walk_stack(sys._getframe()):
+        counts = frame.f_locals.get("episode_counts") if frame.f_code.co_name == "evaluate_policy" else None
+        if counts is not None and not counts.any():
+            warnings.warn(
+                f"SB3's EvalCallback or evaluate_policy counts episodes, and none has ended in {LONG_EPISODE:,} "
+                f"steps. On a task that never ends it will wait for ever. {EVALUATION_REMEDY}",
                 stacklevel=3,
             )
 

@@ -4,7 +4,7 @@ from typing import Any, TypeVar
 
 import gymnasium as gym
 
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 
 Layer = TypeVar("Layer")

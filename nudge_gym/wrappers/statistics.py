@@ -3,41 +3,7 @@
 import math
 from collections.abc import Sequence
 
-BATCHES = 32
-"""Once there are this many batches, neighbours merge and the batch length doubles."""
-
-
-def ratio_error(batches: Sequence[Sequence[float]]) -> float:
-    """The standard error of total reward over total cost, from independent (reward, cost) pairs."""
-    total_cost = sum(cost for _, cost in batches)
-    if len(batches) < 2 or total_cost <= 0:
-        return math.inf
-    gain = sum(reward for reward, _ in batches) / total_cost
-    spread = math.hypot(*(reward - gain * cost for reward, cost in batches))
-    return spread * math.sqrt(len(batches) / (len(batches) - 1)) / total_cost
-
-
-def ratio_interval(gain: float, error: float, batches: int, confidence: float = 0.95) -> tuple[float, float]:
-    """Student's interval around a ratio whose error came from that many batches."""
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
-    if not math.isfinite(error):
-        return -math.inf, math.inf
-    from scipy.special import stdtrit
-
-    half_width = float(stdtrit(batches - 1, (1 + confidence) / 2)) * error
-    return gain - half_width, gain + half_width
-
-
-def time_limit_caveat(time_limits: int, episodes: int) -> str | None:
-    """The warning for a gain that was measured mostly over episodes that were cut short."""
-    if time_limits <= episodes:
-        return None
-    return (
-        f"A time limit cut {time_limits:,} episode(s) short. The gain counts each reset as free, and the warm-up "
-        "after it as typical, so it is not the long-run gain. Remove the limit, with gym.make(..., "
-        "max_episode_steps=-1), or give resets a price with ContinuingWrapper."
-    )
+from nudge_gym.core.estimate import BATCHES, ratio_error, ratio_interval
 
 
 class GainStatistics:

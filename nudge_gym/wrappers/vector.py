@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv, VectorRewardWrapper, VectorWrapper
 
+from nudge_gym.core.costs import Bonus, Cost, check_bonus_source, check_cost_source, check_rho
 from nudge_gym.envs.vector import NativeVectorEnv
-from nudge_gym.wrappers.costs import Bonus, Cost, check_bonus_source, check_cost_source, check_rho
 from nudge_gym.wrappers.infos import keep_fractions
 from nudge_gym.wrappers.nudged import FOR_VECTORS, NudgedRewardWrapper, warn_of_distortion
 from nudge_gym.wrappers.relay import twin

@@ -11,7 +11,7 @@ from nudge_gym.agents.settings import nudged
 from nudge_gym.agents.tabular.compiled import UpdateRule, Walk
 from nudge_gym.agents.tabular.env_sampler import EnvSampler
 from nudge_gym.agents.tabular.table import Table
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 
 
 class TabularRival(Run):

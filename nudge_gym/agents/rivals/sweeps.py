@@ -12,9 +12,9 @@ from nudge_gym.agents.run import Report, Run, Snapshot
 from nudge_gym.agents.settings import nudged
 from nudge_gym.agents.spaces import index_spaces
 from nudge_gym.agents.tabular.known_model import task_of
+from nudge_gym.core.costs import Cost
 from nudge_gym.models import solve
 from nudge_gym.models.sweeps import ShortestPathIteration
-from nudge_gym.wrappers.costs import Cost
 
 
 class SweepRival(Run):

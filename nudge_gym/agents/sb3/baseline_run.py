@@ -21,7 +21,7 @@ from nudge_gym.agents.sb3.run import nudged_workers
 from nudge_gym.agents.sb3.supervisor import REPORT_EVERY, rollout_steps
 from nudge_gym.agents.sb3.vec_env import take_statistics
 from nudge_gym.agents.settings import keyword_options
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 
 MEASURED_SHARE = 0.1
 """The gain is that of this last share of a call to ``learn``, exploration included."""

@@ -12,13 +12,9 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, is_vecenv_wrapped
 
 from nudge_gym.wrappers.continuing import LIFTED, ContinuingWrapper
-from nudge_gym.wrappers.nudged import NudgedRewardWrapper
+from nudge_gym.wrappers.nudged import EVALUATION_REMEDY, NudgedRewardWrapper
 
 FLOAT32_ROUNDING = 1e-5
-EVALUATION_REMEDY = (
-    "Use GainEvalCallback, which takes a number of steps and ranks by gain. In rl-zoo3, also pass "
-    "--eval-freq -1."
-)
 
 
 def check_algorithm(model: Any) -> None:

@@ -19,7 +19,7 @@ from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import blank_policy, policy_with, weights_of
 from nudge_gym.agents.sb3.trial import running_on
 from nudge_gym.agents.settings import whole_number
-from nudge_gym.wrappers.costs import Cost, check_cost_source
+from nudge_gym.core.costs import Cost, check_cost_source
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, refuse_old_gym
 
 LOG_VERSION = 1

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 from nudge_gym.agents.loop import Finding, NudgingLoop
 from nudge_gym.agents.run import Phase
+from nudge_gym.core.estimate import BATCHES, ratio_interval, time_limit_caveat
 from nudge_gym.search import Answer, GainSearch
-from nudge_gym.wrappers.statistics import BATCHES, GainStatistics, ratio_interval, time_limit_caveat
+from nudge_gym.wrappers.statistics import GainStatistics
 
 VERSION = 2
 """Version 1 had no totals of rewards, episodes and time limits, and no hold."""

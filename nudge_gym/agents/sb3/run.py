@@ -33,8 +33,8 @@ from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
 from nudge_gym.agents.sb3.trial import Trial
 from nudge_gym.agents.sb3.vec_env import with_nudging
 from nudge_gym.agents.settings import check_options, whole_number
+from nudge_gym.core.costs import Cost
 from nudge_gym.search import GainSearch
-from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
 from nudge_gym.wrappers.statistics import GainStatistics
 

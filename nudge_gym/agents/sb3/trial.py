@@ -12,7 +12,7 @@ from nudge_gym.agents.actor import Actor, in_use_error
 from nudge_gym.agents.measuring import Meter, Stretch
 from nudge_gym.agents.sb3.internals import is_learning, last_observations, move_to
 from nudge_gym.agents.sb3.vec_env import NudgedVecEnv, take_statistics, with_nudging
-from nudge_gym.wrappers.costs import Cost
+from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.relay import twin
 from nudge_gym.wrappers.statistics import GainStatistics

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.counted import Counted
 from nudge_gym.agents.masks import MaskReader
 from nudge_gym.agents.tabular.compiled import Compiled, draw_restart
 from nudge_gym.agents.tabular.sampler import Sampler
 from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.wrappers import NudgedRewardWrapper
+from nudge_gym.wrappers.counted import Counted
 from nudge_gym.wrappers.renewal import is_bare
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from nudge_gym.agents.settings import whole_number
+from nudge_gym.core.costs import Cost
 from nudge_gym.experiments.comparison.contenders import contenders, unused_label
 from nudge_gym.experiments.comparison.report import CSV_VERSION, write_csv, write_page
 from nudge_gym.experiments.comparison.runs import CHECKPOINTS, SIMULATION_STEPS
@@ -17,7 +18,6 @@ from nudge_gym.experiments.comparison.summary import curves, ranking
 from nudge_gym.experiments.comparison.sweep import Comparison
 from nudge_gym.experiments.comparison.tasks import Task
 from nudge_gym.experiments.workers import workers
-from nudge_gym.wrappers.costs import Cost
 
 Progress = Callable[[str, int, int], None]
 

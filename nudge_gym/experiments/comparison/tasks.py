@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from nudge_gym.core.costs import Cost
 from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.envs.tasks import make_task
 from nudge_gym.experiments.calls import with_settings
@@ -18,7 +19,6 @@ from nudge_gym.experiments.identity import fingerprint, value_stamp
 from nudge_gym.experiments.scoring import Scorer
 from nudge_gym.models import SMDP, Process
 from nudge_gym.wrappers import NudgedRewardWrapper
-from nudge_gym.wrappers.costs import Cost
 from nudge_gym.wrappers.renewal import is_bare
 
 

@@ -1,0 +1,33 @@
+from . import envs as envs
+from .agents import OptimalNudgingAgent as OptimalNudgingAgent
+from .agents import RivalAgent as RivalAgent
+from .agents import evaluate_gain as evaluate_gain
+from .agents import register_method as register_method
+from .agents.sb3 import GainEvalCallback as GainEvalCallback
+from .agents.sb3 import NudgingCallback as NudgingCallback
+from .envs.policy import ModelPolicy as ModelPolicy
+from .envs.simulation import SimulationEnv as SimulationEnv
+from .experiments import compare as compare
+from .experiments import plot_policy as plot_policy
+from .experiments import sweep as sweep
+from .experiments import write_report as write_report
+from .models import SMDP as SMDP
+from .models import InfeasibleError as InfeasibleError
+from .models import ModelError as ModelError
+from .models import Process as Process
+from .models import SolveInterrupted as SolveInterrupted
+from .models import StartDependentGainError as StartDependentGainError
+from .models import TransitionLog as TransitionLog
+from .models import describe_policy as describe_policy
+from .models import evaluate as evaluate
+from .models import evaluate_measures as evaluate_measures
+from .models import price_ranges as price_ranges
+from .models import simple_rule as simple_rule
+from .models import solve as solve
+from .search import Answer as Answer
+from .search import GainSearch as GainSearch
+from .wrappers import ContinuingWrapper as ContinuingWrapper
+from .wrappers import NudgedRewardWrapper as NudgedRewardWrapper
+from .wrappers import NudgedVectorWrapper as NudgedVectorWrapper
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The types that every layer speaks: ``Codec``, ``Transitions``, ``Policy`` and ``GainEstimate``."""

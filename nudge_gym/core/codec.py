@@ -1,0 +1,90 @@
+"""How a task's spaces and masks map to arrays."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import NDArray
+
+from nudge_gym.core.columns import Columns, Rows
+from nudge_gym.core.masks import MASK_KEY, Flags, Masks, obeying
+
+MAX_PAIRS = 20_000_000
+"""The most state-action pairs for which a policy is given as an array: 160 MB of values."""
+
+
+class Codec:
+    """Observations and actions as rows of float64, and masks as rows of flags.
+
+    >>> codec = Codec(spaces.Discrete(5), spaces.MultiDiscrete([2, 3], start=[0, -1]))
+    >>> masks = codec.masks.read([1, 1, 0, 1, 1])
+    >>> codec.allows(masks, codec.actions.row([1, -1]))
+    array([False])
+    """
+
+    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+        self.observations = Columns(observation_space, "observation")
+        self.actions = Columns(action_space, "action")
+        self.masks = Masks(self.actions)
+        self.observes_mask = (
+            isinstance(observation_space, spaces.Dict) and MASK_KEY in observation_space.spaces
+        )
+        """Whether the mask is a member of the observation, as RLlib has it."""
+
+    @classmethod
+    def of(cls, env: Any) -> "Codec":
+        """That of one copy of an environment or vector environment."""
+        if hasattr(env, "single_action_space"):
+            return cls(env.single_observation_space, env.single_action_space)
+        return cls(env.observation_space, env.action_space)
+
+    @property
+    def can_list(self) -> bool:
+        """Whether an array can hold an action for every observation."""
+        return self.observations.count * self.actions.count <= MAX_PAIRS
+
+    def allows(self, masks: Flags, actions: Rows) -> Flags:
+        """Whether each row of actions is available under its row of masks."""
+        return self.masks.allows(masks, actions)
+
+    def find_mask(self, observation: Any, info: Mapping[str, Any]) -> Any:
+        """The mask, or batch of masks, in ``info`` or else in the observation; None if neither has one."""
+        mask = info.get(MASK_KEY)
+        return observation[MASK_KEY] if mask is None and self.observes_mask else mask
+
+    def predict(
+        self, choose: Callable[[Rows, Flags | None], Rows], observation: Any, action_masks: Any
+    ) -> Any:
+        """What ``choose`` does for one observation or a batch, in the forms that users give and expect."""
+        rows = self.observations.rows(observation)
+        given = self.find_mask(observation, {MASK_KEY: action_masks})
+        chosen = choose(rows, None if given is None else self.masks.read_any(given, len(rows)))
+        is_batch = self.observations.is_batch(observation)
+        return self.actions.batch(chosen) if is_batch else self.actions.element(chosen[0])
+
+    def look_up(self, table: NDArray[np.int64], observation: Any, action_masks: Any) -> Any:
+        """``predict`` for a table that has the number of an action for every observation."""
+
+        def choose(rows: Rows, masks: Flags | None) -> Rows:
+            return self.obeying(table[self.observations.numbers(rows)], masks)
+
+        return self.predict(choose, observation, action_masks)
+
+    def obeying(self, numbers: NDArray[np.int64], masks: Flags | None) -> Rows:
+        """The actions with these numbers; where one is masked out, the first available one."""
+        return self.actions.numbered(numbers if masks is None else obeying(numbers, self.masks.joint(masks)))
+
+
+def discrete_actions(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Codec:
+    """The codec, if the observations are numbers and the actions can be listed."""
+    codec = Codec(observation_space, action_space)
+    codec.observations.require_numbers()
+    codec.actions.require_discrete()
+    return codec
+
+
+def discrete_spaces(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> Codec:
+    """The codec, if both can be listed."""
+    Columns(observation_space, "observation").require_discrete()
+    return discrete_actions(observation_space, action_space)

@@ -1,0 +1,65 @@
+"""The one way to measure a policy."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.core.checks import whole_number
+from nudge_gym.core.estimate import GainEstimate, Sums
+from nudge_gym.sampling.policies import as_policy
+from nudge_gym.sampling.source import OnStep, Source
+
+WARM_UP_SHARE = 0.2
+"""Steps that are taken first and not measured, as a share of those that are."""
+
+
+def rollout(
+    policy: Any,
+    source: Source,
+    steps: int,
+    *,
+    warm_up: int | None = None,
+    confidence: float = 0.95,
+    on_step: OnStep | None = None,
+) -> GainEstimate:
+    """Follow a policy from where the source stands, and return its reward per unit cost.
+
+    Args:
+        policy: Anything that ``as_policy`` takes.
+        source: It is started if need be, and counts the steps.
+        steps: How many to measure, over all copies.
+        warm_up: The steps that each copy takes first, unmeasured. By default a fifth of those that it measures.
+        confidence: The interval's level.
+        on_step: Called with the ``Transitions`` of each step, those of the warm-up included.
+    """
+    length = whole_number(steps, "steps", 2 * source.copies) // source.copies
+    warm_up = int(WARM_UP_SHARE * length) if warm_up is None else whole_number(warm_up, "warm_up", 0)
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    policy, sums = as_policy(policy, source), Sums(source.copies, length)
+    source.start()
+    source.run(policy, Sums(source.copies, warm_up), on_step)
+    source.run(policy, sums, on_step)
+    return sums.estimate(confidence)
+
+
+@contextmanager
+def random_state_kept(model: Any = None) -> Iterator[None]:
+    """SB3 explores and samples batches with the global generators, and with its model's action space's."""
+    explorer = model and model.action_space.np_random.bit_generator
+    explorer_state = explorer and explorer.state
+    torch = sys.modules.get("torch")
+    states = random.getstate(), np.random.get_state(), torch and torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        if explorer:
+            explorer.state = explorer_state
+        if torch:
+            torch.set_rng_state(states[2])

@@ -1,0 +1,150 @@
+"""One Gymnasium environment as a source."""
+
+from copy import deepcopy
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from nudge_gym.core.checks import wrong_step
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.costs import Cost, check_reward, step_cost
+from nudge_gym.core.estimate import Sums
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy
+from nudge_gym.core.transitions import Transitions
+from nudge_gym.sampling.policies import on_model
+from nudge_gym.sampling.source import BLOCK, OnStep, Source, blocks, by_name, measures_in
+from nudge_gym.wrappers.nudged import NudgedRewardWrapper
+from nudge_gym.wrappers.renewal import layers
+
+FLAG = {False: np.zeros(1, bool), True: np.ones(1, bool)}
+
+
+class EnvSource(Source):
+    """Under a ``NudgedRewardWrapper``, it takes the real rewards and costs from that, and goes on through each split.
+
+    Arrays cost more than a step of a simple task, so a loop that needs none can use ``advance``, ``reset``,
+    ``observation`` and ``mask`` instead. ``step`` is made of those.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], cost: Cost | None, seed: int | None) -> None:
+        super().__init__(Codec.of(env), 1, seed)
+        self.env = env
+        self.wrapper = next((each for each in layers(env) if isinstance(each, NudgedRewardWrapper)), None)
+        if self.wrapper is not None and cost not in (None, self.wrapper.cost):
+            raise ValueError(
+                "The environment's NudgedRewardWrapper already says what a step costs; leave cost out."
+            )
+        self._cost = "cost" if cost is None else cost
+        self._ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
+        self.observation: Any = None
+        self._info: dict[str, Any] = {}
+
+    @cached_property
+    def observations(self) -> Rows:  # type: ignore[override]
+        return self._checked(self.codec.observations.row(self.observation))
+
+    @cached_property
+    def masks(self) -> Flags:  # type: ignore[override]
+        return self.mask()
+
+    def mask(self) -> Flags:
+        """The current mask: from ``info``, or else the observation, or else ``action_masks()``."""
+        mask = self.codec.find_mask(self.observation, self._info) if self.reads_masks else None
+        if mask is None and self._ask is not None and self.reads_masks:
+            mask = self._ask()
+        return self.codec.masks.read(mask)
+
+    def reset(self, **arguments: Any) -> None:
+        self.observation, self._info = self.env.reset(**arguments)
+        self.forget_arrays()
+
+    def forget_arrays(self) -> None:
+        """Call this after a loop of ``advance``."""
+        vars(self).pop("observations", None)
+        vars(self).pop("masks", None)
+
+    def advance(self, action: Any) -> tuple[float, float, bool, bool, dict[str, Any]]:
+        """One step, uncounted: its reward, its cost, whether it ended an episode, whether it hit a time limit, and
+        its ``info``. After a time limit, the caller may look at the last observation, and must then ``reset``."""
+        before = deepcopy(self.observation) if callable(self._cost) else None
+        result = self.env.step(action)
+        if len(result) != 5:
+            raise wrong_step(result)
+        observation, reward, terminated, truncated, info = result
+        if self.wrapper is None:
+            cost, reward = step_cost(self._cost, before, action, observation, info), check_reward(reward)
+        else:
+            cost, reward = info["cost"], info["original_reward"]
+        ended = bool(terminated and (self.wrapper is None or info.get("inner_terminated", True)))
+        jumped = bool(truncated) and not ended
+        self.starts = FLAG[bool(terminated or truncated)]
+        if terminated and not jumped:
+            self.reset()
+        else:
+            self.observation, self._info = observation, info
+        return reward, cost, ended, jumped, info
+
+    def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
+        if policy.one is None or on_step is not None:
+            return super().run(policy, sums, on_step)
+        self.started = False
+        for length in blocks(sums, BLOCK):
+            earned, measures = [], []
+            for _ in range(length):
+                policy.starts = self.starts
+                action = policy.one(self.observation, self._given_mask() if policy.takes_masks else None)
+                if self.codec.actions.is_scalar and isinstance(action, np.ndarray | np.generic):
+                    action = action.item()
+                reward, cost, ended, jumped, info = self.advance(action)
+                self.steps += 1
+                earned.append((reward, cost))
+                measures.append(measures_in(info))
+                sums.episodes += ended
+                if jumped:
+                    sums.time_limits += 1
+                    self.reset()
+            rewards, costs = np.array(earned).T
+            self._count(sums, rewards, costs, by_name(measures))
+        self.started = True
+        self.forget_arrays()
+
+    def interpret(self, policy: Any) -> Any:
+        return on_model(policy, self.env, self.seed)
+
+    def _given_mask(self) -> Any:
+        """The mask in the environment's own form. That of ``action_masks()`` is the one that SB3 expects."""
+        return self.codec.find_mask(self.observation, self._info) if self._ask is None else self._ask()
+
+    def _count(self, sums: Sums, rewards: Any, costs: Any, measures: dict[str, Any]) -> None:
+        self.earned += rewards.sum(), costs.sum()
+        sums.add(
+            rewards[:, None], costs[:, None], measures={name: m[:, None] for name, m in measures.items()}
+        )
+
+    def _restart(self, which: Flags | None, seed: int | None) -> None:
+        self.reset(seed=seed)
+
+    def step(self, actions: Rows) -> Transitions:
+        self.started = False
+        step = self._step(actions)
+        self.started = True
+        self.steps += 1
+        self.earned[0] += step.reward[0]  # Several times quicker than sums over one number.
+        self.earned[1] += step.cost[0]
+        return step
+
+    def _step(self, actions: Rows) -> Transitions:
+        observations, masks = self.observations, self.masks
+        reward, cost, ended, jumped, info = self.advance(self.codec.actions.element(actions[0]))
+        self.observations = arrival = self._checked(self.codec.observations.row(self.observation))
+        self.masks = arrival_mask = self.mask()
+        if jumped:
+            self.reset()
+        measures = {name: np.array([amount]) for name, amount in measures_in(info).items()}
+        earned = np.array([reward]), np.array([cost]), measures
+        flags = FLAG[True], FLAG[jumped], FLAG[ended]
+        return Transitions(observations, masks, actions, *earned, arrival, arrival_mask, *flags)

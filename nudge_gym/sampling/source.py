@@ -1,0 +1,136 @@
+"""The one way to step a task."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.costs import as_number
+from nudge_gym.core.estimate import Sums
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy
+from nudge_gym.core.transitions import Transitions
+
+OnStep = Callable[[Transitions], object]
+
+BLOCK = 1 << 12
+"""A run adds about this many samples to its sums at once, which spreads the cost of a call."""
+LARGEST_OBSERVATION = float(np.finfo(np.float32).max)
+"""Networks work in single precision."""
+
+
+class Source(ABC):
+    """Some copies of a task, stepped together. A subclass gives ``_restart`` and ``_step``.
+
+    Attributes:
+        observations: Where each copy stands, as rows of ``codec``; ``masks`` has the actions that it offers. Each step
+            and restart gives new arrays.
+        steps: The steps of all copies so far.
+        earned: Their total reward and total cost.
+        seed: What ``start`` seeds the task with, once.
+        started: False before the first restart, and after an exception has left a step half done.
+        starts: Which copies have just begun an episode.
+    """
+
+    can_move = False
+    """Whether ``move_to`` can put a copy in a given state."""
+    repeats_draws = False
+    """Whether a restart with the same seed gives each step the same random numbers, whatever the policy does."""
+    for_learning = True
+    """A learner needs finite observations. A policy that is only measured is shown whatever the task gives."""
+    reads_masks = True
+    """If not, ``masks`` allow everything."""
+
+    observations: Rows
+    masks: Flags
+
+    def __init__(self, codec: Codec, copies: int, seed: int | None) -> None:
+        self.codec, self.copies, self.seed = codec, copies, seed
+        self.steps, self.earned = 0, np.zeros(2)
+        self.started, self.starts = False, np.ones(copies, bool)
+
+    def start(self, rng: np.random.Generator | None = None) -> None:
+        """Restart all copies unless they are under way. Given a generator, the seed is drawn from that."""
+        if not self.started:
+            self.restart(seed=self.seed if rng is None else int(rng.integers(2**31)))
+            self.seed = None
+
+    def restart(self, which: Flags | None = None, *, seed: int | None = None) -> None:
+        """Reset the chosen copies, by default all. A task that cannot reset single copies resets them all."""
+        is_partial = self.started and which is not None and not which.all()
+        self.started = False
+        self._restart(which if is_partial else None, seed)
+        self.started, self.starts = True, self.starts | (which if is_partial else True)
+
+    def move_to(self, observations: Rows, which: Flags | None = None) -> None:
+        """Put the chosen copies, by default all, in the states with these observations."""
+        raise TypeError("This task can only be restarted from its own start.")
+
+    def step(self, actions: Rows) -> Transitions:
+        """Take one step in each copy. Episodes that end begin again."""
+        self.started = False
+        step = self._step(actions)
+        self.started = True
+        self.steps += self.copies
+        self.earned += step.reward.sum(), step.cost.sum()
+        return step
+
+    def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
+        """Follow a policy until ``sums`` are full. A subclass may do that faster, with the same result."""
+        for length in blocks(sums, max(BLOCK // self.copies, 1)):
+            taken = []
+            for _ in range(length):
+                policy.starts = self.starts
+                step = self.step(policy(self.observations, self.masks))
+                taken.append((step.reward, step.cost, step.is_sample, step.jumped, step.ended, step.measures))
+                if on_step is not None:
+                    on_step(step)
+            *columns, measures = zip(*taken, strict=True)
+            rewards, costs, is_sample, jumped, ended = map(np.array, columns)
+            sums.add(rewards, costs, measures=by_name(measures, np.zeros(self.copies)))
+            sums.samples -= int(np.count_nonzero(~(is_sample | jumped)))
+            sums.episodes += int(np.count_nonzero(ended))
+            sums.time_limits += int(np.count_nonzero(jumped))
+
+    def interpret(self, policy: Any) -> Any:
+        """A user's policy as this kind of task understands it, in any form that ``as_policy`` takes."""
+        return policy
+
+    @abstractmethod
+    def _restart(self, which: Flags | None, seed: int | None) -> None:
+        """Reset these copies, or all, and set ``observations`` and ``masks``."""
+
+    @abstractmethod
+    def _step(self, actions: Rows) -> Transitions:
+        """Take the step, and set ``observations``, ``masks`` and ``starts``."""
+
+    def _checked(self, rows: Rows) -> Rows:
+        if self.for_learning and rows.dtype != object and not np.abs(rows).max() <= LARGEST_OBSERVATION:
+            self.started = False
+            raise ValueError(
+                "An observation holds a number that is not finite, or is beyond 1e38. That step was not kept, and the "
+                "next call will reset the environment."
+            )
+        return rows
+
+
+def blocks(sums: Sums, most: int) -> Iterator[int]:
+    """The lengths of the blocks of steps that fill the sums."""
+    while sums.steps < sums.length:
+        yield min(sums.length - sums.steps, most)
+
+
+def measures_in(info: Mapping[str, Any]) -> dict[str, float]:
+    measures = info.get("measures")
+    if measures is None or not isinstance(measures, Mapping):
+        return {}
+    return {name: as_number(amount) for name, amount in measures.items()}
+
+
+def by_name(rows: Sequence[Mapping[str, Any]], absent: Any = 0.0) -> dict[str, Any]:
+    """An array for each measure. A row that leaves a name out has accrued none of it."""
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: np.array([row.get(name, absent) for row in rows]) for name in names}

@@ -1,0 +1,41 @@
+"""Anything that users give as a task, as a source."""
+
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.vector import VectorEnv
+
+from nudge_gym.core.costs import Cost, check_cost_source
+from nudge_gym.sampling.single import EnvSource
+from nudge_gym.sampling.source import Source
+from nudge_gym.sampling.table import TableSource, is_plain_table
+from nudge_gym.sampling.vector import VecEnvSource, VectorSource
+from nudge_gym.wrappers.nudged import refuse_old_gym
+
+
+def as_source(
+    task: Any, *, cost: Cost | None = None, seed: int | None = None, copies: int | None = None
+) -> Source:
+    """The source of a task. Making one takes no step, and resets nothing.
+
+    Args:
+        task: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, or a source.
+        cost: As for ``NudgedRewardWrapper``. By default that of the task's wrapper, or else ``info["cost"]``.
+        seed: For its first start.
+        copies: How many to step together, for a task that leaves that open. An environment does not.
+    """
+    if isinstance(task, Source):
+        return task
+    refuse_old_gym(task)
+    if cost is not None:
+        check_cost_source(cost)
+    if isinstance(task, gym.Env):
+        return (TableSource if is_plain_table(task, cost) else EnvSource)(task, cost, seed)
+    if isinstance(task, VectorEnv):
+        return VectorSource(task, cost, seed)
+    if hasattr(task, "env_method"):
+        return VecEnvSource(task, cost, seed)
+    raise TypeError(
+        f"env must be a Gymnasium environment, a vector of them or a VecEnv, not {task!r:.200}. For a model, use "
+        'gym.make("TabularSMDP-v0", model=model).'
+    )
