@@ -13,7 +13,7 @@ from headline_tasks import TASKS, make
 from record import kept, record, table
 
 from nudge_gym import GainSearch, OptimalNudgingAgent, RivalAgent, solve
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 
 STEPS, SEEDS, WIDTH = 2000, 6, 1e-3
 THEIRS = {

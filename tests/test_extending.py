@@ -14,7 +14,7 @@ from known_tasks import case_model, regret, table_env
 
 from nudge_gym import GainSearch, OptimalNudgingAgent, RivalAgent, compare, register_method
 from nudge_gym.agents import InnerLearner, registry
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 from nudge_gym.search import MinMax
 
 FILES = {"my-learner": "my_learner", "myopic": "my_rival", "halfway": "my_rule"}

@@ -9,6 +9,7 @@ class PlainQLearning:
     def __init__(self, env, learning_rate=0.004, seed=0):
         self.q = np.zeros((env.observation_space.n, env.action_space.n))
         self.learning_rate, self.rng = learning_rate, np.random.default_rng(seed)
+        self.home = None
 
     def train(self, env, steps):
         state, _ = env.reset()
@@ -17,10 +18,12 @@ class PlainQLearning:
             arrival, reward, terminated, _, _ = env.step(action)
             target = reward + (0 if terminated else self.q[arrival].max())
             self.q[state, action] += self.learning_rate * (target - self.q[state, action])
-            state = env.reset()[0] if terminated else arrival
+            state = arrival
+            if terminated:  # The next episode starts at the recurrent state.
+                state = self.home = env.reset()[0]
 
     def value(self):
-        return self.q[0].max()
+        return None if self.home is None else self.q[self.home].max()
 
     def act(self, observation):
         return int(self.q[observation].argmax())

@@ -1,9 +1,9 @@
 from .agent import OptimalNudgingAgent as OptimalNudgingAgent
+from .agent import RivalAgent as RivalAgent
 from .evaluation import GainEstimate as GainEstimate
 from .evaluation import evaluate_gain as evaluate_gain
+from .learner import Finding as Finding
 from .learner import InnerLearner as InnerLearner
 from .learner import Learner as Learner
-from .loop import Finding as Finding
+from .method import Phase as Phase
 from .registry import register_method as register_method
-from .rival import RivalAgent as RivalAgent
-from .run import Phase as Phase

@@ -1,20 +1,231 @@
-"""The outer agent."""
+"""The two agents, and what they share: ``learn``, ``predict``, ``gain``, ``policy`` and saving."""
 
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from nudge_gym._files import check_writable
-from nudge_gym.agents.base import Agent, code_needed
-from nudge_gym.agents.factories import OWN, SB3, method_for, saved_sb3_method
+from nudge_gym.agents import saving
 from nudge_gym.agents.learner import InnerLearner
-from nudge_gym.agents.method import Method
+from nudge_gym.agents.learners.neural import SB3, saved_sb3_method
+from nudge_gym.agents.learners.own import OWN, method_for
+from nudge_gym.agents.method import Method, Phase, Run
 from nudge_gym.agents.registry import find_method, resolve
-from nudge_gym.agents.run import Phase, Snapshot
-from nudge_gym.agents.settings import check_options, whole_number
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import negated
+from nudge_gym.core.checks import check_options, whole_number
+from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
+from nudge_gym.sampling import as_source
 from nudge_gym.search import GainSearch, Rule
+
+CODE_OPTIONS = ("callback", "rule")
+"""Options that a save leaves out. The rule is kept with the search."""
+
+
+class Agent:
+    """A method at work on one environment."""
+
+    def __init__(
+        self,
+        env: Any,
+        method: Method,
+        seed: int | None,
+        recurrent_state: Any,
+        cost: Cost,
+        options: Mapping[str, Any],
+        minimize: bool = False,
+    ) -> None:
+        self.minimize = bool(minimize)
+        self.env = env
+        self.seed = None if seed is None else whole_number(seed, "seed", 0)
+        self.cost = cost
+        self.interrupted = False
+        """Whether Ctrl-C ended the last ``learn``."""
+        self._method, self._options = method, dict(options)
+        self._task = {"recurrent_state": recurrent_state, "cost": cost}
+        self._target = 0
+        self._task_stamp: str | None = None
+        """Identifies the task, for the command line, which refuses to go on with another."""
+        assert method.make is not None
+        self._run = method.make(negated(env) if minimize else env, self.seed, **self._task, **options)
+
+    @property
+    def num_timesteps(self) -> int:
+        """The steps taken so far."""
+        return self._run.num_timesteps
+
+    @property
+    def gain(self) -> float:
+        """The estimate of the best reward per unit cost."""
+        return 0.0 - self._run.gain if self.minimize else self._run.gain
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """Where the best gain lies, with 95% confidence. An end that the samples cannot bound is infinite."""
+        return opposite(self._run.interval) if self.minimize else self._run.interval
+
+    @property
+    def caveats(self) -> list[str]:
+        """Why the data may not support the answer. Empty when nothing is known against it."""
+        return self._run.caveats
+
+    @property
+    def policy(self) -> Any:
+        """An action for each state where the states can be listed, and otherwise a function of the observation."""
+        return self._run.policy
+
+    @property
+    def action_values(self) -> Any:
+        """For Q-learning and its kin, the table of each action's value in each state; otherwise None."""
+        return self._run.action_values
+
+    @property
+    def unsure(self) -> Any:
+        """For each state, whether another action may well be better. None unless the learner is the planner."""
+        return self._run.unsure
+
+    @property
+    def history(self) -> list[Phase]:
+        """One record per phase."""
+        return [self._as_asked(phase) for phase in self._run.history]
+
+    @property
+    def description(self) -> str:
+        """What ran, in a sentence."""
+        return f"The learner was {self._run.description}."
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+        action_masks: Any = None,
+    ) -> tuple[Any, None]:
+        """The action for an observation or a batch, as in SB3. A tabular policy is always deterministic."""
+        return self._run.predict(observation, deterministic, action_masks), None
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that was learnt to one file, atomically. Only an SB3 model's part holds pickle."""
+        run, given = self._run.snapshot(), {**self._task, **self._options}
+        functions = [name for name, value in given.items() if callable(value) and name not in CODE_OPTIONS]
+        left_out = (*functions, *CODE_OPTIONS)
+        data = {
+            "kind": self._method.name,
+            "nudges": self._method.nudges,
+            "seed": self.seed,
+            "minimize": self.minimize,
+            "task": self._task_stamp,
+            "target": self._target,
+            "spaces": _describe_spaces(self.env),
+            "settings": {name: value for name, value in self._task.items() if name not in left_out},
+            "functions": functions,
+            "options": {name: value for name, value in self._options.items() if name not in left_out},
+            "run": run.data,
+        }
+        saving.write(path, Snapshot(data, run.arrays, run.files))
+
+    @classmethod
+    def _load(cls, path: str | os.PathLike[str], env: Any, given: dict[str, Any]) -> Any:
+        snapshot = saving.read(path)
+        data = snapshot.data
+        try:
+            if missing := [name for name in data["functions"] if name not in given]:
+                raise code_needed(missing[0])
+            if data["spaces"] != _describe_spaces(env):
+                raise ValueError(
+                    f"The agent was saved for spaces of sizes {data['spaces']}, not {_describe_spaces(env)}."
+                )
+            method = cls._saved_method(snapshot, given)
+            options = {**data["settings"], **data["options"], **given}
+            task = options.pop("recurrent_state"), options.pop("cost")
+            agent = cls.__new__(cls)
+            Agent.__init__(agent, env, method, data["seed"], *task, options, data.get("minimize", False))
+            agent._target, agent._task_stamp = data["target"], data.get("task")
+            agent._run.restore(Snapshot(data["run"], snapshot.arrays, snapshot.files))
+        except (KeyError, IndexError) as error:
+            raise saving.damaged(path, error) from error
+        return agent
+
+    @staticmethod
+    def _saved_method(snapshot: Snapshot, given: dict[str, Any]) -> Method:
+        raise NotImplementedError
+
+    @property
+    def _takes_batches(self) -> bool:
+        """For ``as_policy``. A user's code may expect one observation, and the mask as the task gives it."""
+        return self._method.family != "own"
+
+    def _as_asked(self, phase: Phase) -> Phase:
+        return as_expense(phase) if self.minimize else phase
+
+    def _learn(
+        self, steps: int, tolerance: float | None, progress_bar: bool, on_phase: Callable[[Phase], bool]
+    ) -> None:
+        self.interrupted = False
+        start = self.num_timesteps
+        with _progress(steps, progress_bar) as show:
+
+            def report(phase: Phase | None) -> bool:
+                show(self.num_timesteps - start)
+                return phase is None or on_phase(self._as_asked(phase))
+
+            try:
+                self._run.learn(steps, tolerance, report)
+                show(steps)
+            except KeyboardInterrupt:
+                self.interrupted = True
+        if self.interrupted:
+            warnings.warn(
+                f"Interrupted after {self.num_timesteps:,} steps; what was learnt is kept.", stacklevel=3
+            )
+
+
+def run_of(agent: Agent) -> Run:
+    return agent._run
+
+
+def stamp_task(agent: Agent, stamp: str) -> str | None:
+    """Note which task the agent is on, and return what was noted before."""
+    before, agent._task_stamp = agent._task_stamp, stamp
+    return before
+
+
+def code_needed(name: str) -> ValueError:
+    return ValueError(f"A save holds no code. Give it again: load(path, env, {name}=...).")
+
+
+@contextmanager
+def _progress(total: int, visible: bool) -> Iterator[Callable[[int], None]]:
+    if not visible:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("Learning", total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
+def _describe_spaces(env: Any) -> list[Any]:
+    """The sizes of the observation and action spaces, in a form that no release of Gymnasium will change."""
+
+    def sizes(space: Any) -> Any:
+        parts = getattr(space, "spaces", None)
+        if parts is not None:
+            return [sizes(part) for part in (parts.values() if isinstance(parts, dict) else parts)]
+        for name in ("nvec", "n"):
+            if hasattr(getattr(space, name, None), "tolist"):
+                return getattr(space, name).tolist()
+        return list(space.shape or ())
+
+    codec = Codec.of(env) if hasattr(env, "action_space") else as_source(env).codec
+    return [sizes(codec.observations.space), sizes(codec.actions.space)]
 
 
 class OptimalNudgingAgent(Agent):
@@ -27,7 +238,7 @@ class OptimalNudgingAgent(Agent):
 
     Args:
         env: A Gymnasium environment. The default learner needs discrete actions, and also takes a vector
-            environment. SB3 learners also take a VecEnv.
+            environment. It and SB3 learners also take a VecEnv.
         inner: A learner from ``nudge-gym list``, an ``InnerLearner``, or a function of the environment that makes
             an ``InnerLearner`` or an SB3 model.
         rule: ``"minmax"``, ``"alpha"``, ``"dinkelbach"``, a ``Rule``, or a ``GainSearch`` to copy. With
@@ -158,3 +369,96 @@ class OptimalNudgingAgent(Agent):
 
 def _is_the_papers(rule: Any) -> bool:
     return (rule.rule if isinstance(rule, GainSearch) else rule) in ("minmax", "alpha")
+
+
+class RivalAgent(Agent):
+    """An average-reward method that moves ρ at every step, a discounted one, or one that you registered.
+
+    >>> import gymnasium as gym
+    >>> rival = RivalAgent(gym.make("AccessControl-v0"), "differential-q", seed=0).learn(1_000_000)
+    >>> round(rival.gain)
+    3
+
+    Args:
+        env: A Gymnasium environment. The tabular rivals need discrete spaces, and also take a vector environment.
+        method: A name from ``nudge-gym list``, one given to ``register_method``, or ``"module:make"``.
+        recurrent_state: As for ``NudgedRewardWrapper``. SSPQ, RVI Q-learning and the SSP iteration use it.
+        cost: As for ``NudgedRewardWrapper``.
+        seed: Seeds the learner and the environment.
+        minimize: The reward is an expense, and so is ``gain``.
+        settings: Step sizes and the like, in place of the method's defaults. One that it ignores is refused.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        method: str | Method,
+        *,
+        recurrent_state: Any = None,
+        cost: Cost = "cost",
+        seed: int | None = None,
+        minimize: bool = False,
+        **settings: Any,
+    ) -> None:
+        chosen, settings = resolve(method if isinstance(method, Method) else find_method(method), settings)
+        super().__init__(env, chosen, seed, recurrent_state, cost, settings, minimize)
+
+    @property
+    def method(self) -> str:
+        """The method's name."""
+        return self._method.name
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings in use, defaults included."""
+        return self._options
+
+    @property
+    def sweeps(self) -> int:
+        """The passes over the model, for the methods that read it."""
+        return self._run.sweeps
+
+    def learn(self, total_timesteps: int, *, progress_bar: bool = False) -> "RivalAgent":
+        """Take this many more steps. For a method that reads the model, a step is the backup of one state."""
+        self._learn(
+            whole_number(total_timesteps, "total_timesteps", 0), None, progress_bar, lambda phase: True
+        )
+        return self
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], env: Any, **given: Any) -> "RivalAgent":
+        """Open a save, ready to predict or to go on learning.
+
+        Code is not saved. Register a method of your own first, or give it as ``method="module:make"``, and give
+        again any setting that was a function.
+        """
+        return cls._load(path, env, given)
+
+    @staticmethod
+    def _saved_method(snapshot: Snapshot, given: dict[str, Any]) -> Method:
+        name = given.pop("method", None)
+        if name is None and ":" in snapshot.data["kind"]:  # A file must not choose a module to import.
+            raise code_needed("method")
+        return find_method(name or snapshot.data["kind"])
+
+
+def make_agent(method: Method, env: Any, settings: Mapping[str, Any]) -> Any:
+    """``settings`` may also hold what every agent takes: ``seed``, ``cost`` and ``recurrent_state``."""
+    if method.nudges:
+        return OptimalNudgingAgent(env, **{"inner": method.name, **settings})
+    return RivalAgent(env, method, **settings)
+
+
+def load_agent(path: str | os.PathLike[str], env: Any, own_method: str | None = None) -> Any:
+    if saving.read(path).data.get("nudges", True):
+        return OptimalNudgingAgent.load(path, env)
+    return RivalAgent.load(path, env, method=own_method)
+
+
+def opposite(ends: tuple[float, float]) -> tuple[float, float]:
+    return 0.0 - ends[1], 0.0 - ends[0]
+
+
+def as_expense(phase: Phase) -> Phase:
+    numbers = {name: 0.0 - getattr(phase, name) for name in ("rho", "value", "gain")}
+    return replace(phase, **numbers, bracket=opposite(phase.bracket), interval=opposite(phase.interval))

@@ -2,18 +2,41 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
-from nudge_gym.agents.loop import Finding
-from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.trial import Trial
+from nudge_gym.agents.saving import Snapshot, state_of
+from nudge_gym.core.policy import Policy
+from nudge_gym.sampling import Source
+from nudge_gym.sampling.trial import Trial
 from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 TRIAL_SHARE = 0.1
-"""The usual ``trial_share``."""
+"""The usual ``trial_share``. It costs little learning, and leaves an error of three times that of the whole run."""
 FIRST_SHARE, LATER_SHARE = 0.1, 0.15
 """The paper's shares of a budget: a tenth to find D, then six equal phases."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What a phase found: the answer to the search, and what else the learner knows."""
+
+    answer: Answer
+    gain: float | None = None
+    """The learner's own estimate of the best gain. By default it is the search's."""
+    interval: tuple[float, float] | None = None
+    """Where the best gain lies. By default it is the search's bracket, widened by the answer's error."""
+    caveats: tuple[str, ...] = ()
+    min_cycle_cost: float | None = None
+    """A floor on any policy's cycle cost, as far as the samples show."""
+    precision: float | None = None
+    """What a tolerance is compared with. By default it is the width of the interval."""
+    trusted: bool = False
+    """Whether the run should end once the search meets a stopping rule."""
+    is_bound: bool = False
+    """Whether the answer is no value at this ρ, but a bound D on the value of any cycle."""
 
 
 @runtime_checkable
@@ -54,7 +77,9 @@ class Learner(ABC):
     solved = False
     """Set this when the current phase needs no more steps."""
     trial_share = 0.0
-    """The share of each budget that is kept for ``try_policy``. It is 0 for a learner that proves its own interval."""
+    """The share of each budget that is kept for a trial of the policy; 0 for a learner that proves its own interval."""
+    estimates_optimum = True
+    """If not, its phases only measure what it earned, and the trial's figure replaces theirs."""
     stride = 1
     """The fewest steps that it can take: the number of copies in a vector environment."""
 
@@ -104,7 +129,13 @@ class Learner(ABC):
 
     def try_policy(self, env: NudgedRewardWrapper, trial: Trial) -> None:
         """Follow the greedy policy without learning, for ``trial.length`` steps that count in ``steps``."""
-        raise NotImplementedError
+        with self._on_trial() as (policy, source):
+            source.start()
+            source.run(policy, trial)
+
+    def _on_trial(self) -> AbstractContextManager[tuple[Policy, Source]]:
+        """Lends the greedy policy and the source that the learner samples from, and takes the source back."""
+        raise NotImplementedError("A learner with a trial_share needs try_policy(env, trial).")
 
     def scores(self) -> Any:
         """For a tabular learner, the value of each action in each state."""
@@ -116,9 +147,3 @@ class Learner(ABC):
 
     def restore(self, snapshot: Snapshot) -> None:
         self.set_state(snapshot.arrays)  # type: ignore[attr-defined]
-
-
-def state_of(owner: Any) -> dict[str, Any]:
-    if not hasattr(owner, "get_state"):
-        raise TypeError("To be saved, the learner needs get_state() and set_state(state) methods.")
-    return dict(owner.get_state())

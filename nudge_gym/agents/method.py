@@ -1,13 +1,125 @@
-"""An entry of the registry of methods."""
+"""A method: its entry in the registry, the run that it makes, and that run's record of a phase."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-from nudge_gym.agents.run import Run
-from nudge_gym.agents.settings import check_options
-from nudge_gym.agents.spaces import index_spaces
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.core.checks import check_options
+from nudge_gym.core.codec import discrete_spaces
+
+
+@dataclass(frozen=True)
+class Phase:
+    """One stretch of learning at a fixed ρ, and what was known at its end."""
+
+    samples: int
+    """Steps used since the run began."""
+    rho: float
+    value: float
+    """The nudged value of one cycle."""
+    error: float
+    """The standard error of ``value``; 0 where the answer is trusted as it is."""
+    bracket: tuple[float, float]
+    """The search's bounds on the best gain."""
+    gain: float
+    interval: tuple[float, float]
+
+    @classmethod
+    def from_list(cls, row: list[Any]) -> "Phase":
+        """The record that ``dataclasses.astuple`` and JSON turned into this list."""
+        samples, rho, value, error, bracket, gain, interval = row
+        return cls(samples, rho, value, error, tuple(bracket), gain, tuple(interval))
+
+
+Report = Callable[[Phase | None], bool]
+
+
+class Run(ABC):
+    """A method at work. What only some methods have is None or empty by default."""
+
+    description = "a rival method"
+    """What it is and what ρ does for it, in words that follow "The learner was"."""
+    model: Any = None
+    """The SB3 model."""
+    is_anytime = False
+    """Whether going on from here gives what one longer call of ``learn`` would have given."""
+    sweeps = 0
+    """The passes over the task's model."""
+
+    @property
+    @abstractmethod
+    def num_timesteps(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def gain(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def policy(self) -> Any: ...
+
+    @abstractmethod
+    def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
+        """Take at most ``steps`` more steps, fewer once the interval is no wider than ``tolerance``.
+
+        Calls ``report(phase)`` after each phase, at a point where ``snapshot`` is valid, and
+        ``report(None)`` now and then within one. Stops when it returns False. After a
+        ``KeyboardInterrupt``, which passes through, the run is still usable.
+        """
+
+    @abstractmethod
+    def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any: ...
+
+    @abstractmethod
+    def snapshot(self) -> Snapshot: ...
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None: ...
+
+    @property
+    def search(self) -> Any:
+        return None
+
+    @property
+    def history(self) -> list[Phase]:
+        return []
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    @property
+    def caveats(self) -> list[str]:
+        """Why the data may not support the answer, in sentences."""
+        return []
+
+    @property
+    def earned(self) -> tuple[float, float]:
+        """The total reward and the total cost of the steps taken."""
+        return math.nan, math.nan
+
+    @property
+    def pair_visits(self) -> Any:
+        """How often each action was taken in each row of the method's table, if it counts that."""
+        return None
+
+    @property
+    def action_values(self) -> Any:
+        return None
+
+    @property
+    def unsure(self) -> Any:
+        return None
+
+    @property
+    def recurrent_state(self) -> Any:
+        """The state that the method itself chose to count cycles at."""
+        return None
+
 
 Settings = Mapping[str, Any]
 
@@ -38,7 +150,7 @@ class Method:
     """The names that it takes; None if ``make`` checks them."""
     ignored: Callable[[Settings], Mapping[str, str]] = _none_ignored
     """The settings that the values of others leave without effect, each with the reason."""
-    supports: Callable[[Any, Any], object] = index_spaces
+    supports: Callable[[Any, Any], object] = discrete_spaces
     """Takes the observation and action spaces, and raises a ``ValueError`` if it cannot run on them."""
     nudges: bool = False
     """Whether it is a learner for ``OptimalNudgingAgent``, and not a rival."""

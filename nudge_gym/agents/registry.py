@@ -10,7 +10,7 @@ from typing import Any
 
 from nudge_gym.agents import learners, rivals
 from nudge_gym.agents.method import Method
-from nudge_gym.agents.own_method import Grid, own_method
+from nudge_gym.agents.rivals.own import Grid, own_method
 
 RESERVED = ("all", "own", "sb3")
 _registered: dict[str, Method] = {}

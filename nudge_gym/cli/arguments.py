@@ -29,14 +29,14 @@ def assignments(pairs: Sequence[str] | None) -> dict[str, Any]:
 
 def count(text: str, flag: str) -> int:
     """A positive whole number, which may be written 1e6 or 1_000_000."""
-    from nudge_gym.agents.settings import whole_number
+    from nudge_gym.core.checks import whole_number
 
     return whole_number(literal(text), flag, 1)
 
 
 def open_task(text: str, parameters: dict[str, Any], files: FileOptions) -> tuple[Any, Any]:
     """The environment, and the source of its costs: for an id, ``--cost`` is an info key or a number."""
-    from nudge_gym.agents.expenses import negated
+    from nudge_gym.agents.task import negated
     from nudge_gym.envs.tasks import is_file, make_task
 
     name, own = with_settings(text)

@@ -54,8 +54,7 @@ def train_command(
 ) -> None:
     """Learn a task, by nudging or another method, and compare the result with the exact optimum."""
     from nudge_gym.agents import OptimalNudgingAgent
-    from nudge_gym.agents.base import stamp_task
-    from nudge_gym.agents.building import load_agent, make_agent
+    from nudge_gym.agents.agent import load_agent, make_agent, stamp_task
     from nudge_gym.agents.registry import find_method
     from nudge_gym.experiments.identity import fingerprint
     from nudge_gym.experiments.plots import check_picture, plot_search
@@ -107,7 +106,7 @@ def train_command(
 
 
 def _check_save(path: Path) -> None:
-    from nudge_gym.agents.archive import is_save
+    from nudge_gym.agents.saving import is_save
 
     check_writable(path)
     if path.is_file() and path.stat().st_size and not is_save(path):

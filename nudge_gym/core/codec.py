@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.core.columns import Columns, Rows
 from nudge_gym.core.masks import MASK_KEY, Flags, Masks, obeying
+from nudge_gym.core.transitions import Transitions
 
 MAX_PAIRS = 20_000_000
 """The most state-action pairs for which a policy is given as an array: 160 MB of values."""
@@ -70,6 +71,13 @@ class Codec:
             return self.obeying(table[self.observations.numbers(rows)], masks)
 
         return self.predict(choose, observation, action_masks)
+
+    def listed(self, step: Transitions) -> tuple[Rows, Flags, Any, Any, Any, Rows, Flags]:
+        """A step for a learner that lists the actions: observation, joint mask, the action's number, reward, cost,
+        next observation and its joint mask."""
+        origin, arrival = self.masks.joint(step.mask), self.masks.joint(step.next_mask)
+        numbers = self.actions.numbers(step.action, check=False)
+        return step.observation, origin, numbers, step.reward, step.cost, step.next_observation, arrival
 
     def obeying(self, numbers: NDArray[np.int64], masks: Flags | None) -> Rows:
         """The actions with these numbers; where one is masked out, the first available one."""

@@ -119,9 +119,12 @@ class Columns:
             return self._joined([part.batch(piece) for part, piece in self._pieces(rows)])
         return self._typed(rows.reshape(-1, *self._shape)) if self.is_numeric else tuple(rows[:, 0])
 
-    def numbers(self, rows: Rows) -> NDArray[np.int64]:
+    def numbers(self, rows: Rows, check: bool = True) -> NDArray[np.int64]:
         """The place of each row in a finite space."""
-        self.check(rows)
+        if check:
+            self.check(rows)
+        if self.size == 1:
+            return (rows[:, 0] - self.low[0]).astype(np.int64)
         return np.ravel_multi_index(tuple((rows - self.low).T.astype(np.int64)), self.sizes)
 
     def numbered(self, numbers: Any) -> Rows:

@@ -48,6 +48,7 @@ class Masks:
         self._is_single = actions.size == 1 and self.width > 0
         self._known: dict[Any, Flags] = {}
         self._forms: dict[bytes, Any] = {}
+        self._joints: dict[bytes, Flags] = {}
         self._type: Any = bool
         self._free = self.all_allowed(1)
 
@@ -69,7 +70,15 @@ class Masks:
         """A flag for every action of a finite space, for a table."""
         if masks.shape[1] > self.width:
             return np.ascontiguousarray(masks[:, self.width :])
-        return masks if self._is_single else np.ascontiguousarray(masks[:, self._every_place].all(axis=2))
+        if self._is_single:
+            return masks
+        if len(masks) > 1:
+            return np.ascontiguousarray(masks[:, self._every_place].all(axis=2))
+        if (key := masks.tobytes()) not in self._joints:
+            if len(self._joints) > REMEMBERED:
+                self._joints.clear()
+            self._joints[key] = np.ascontiguousarray(masks[:, self._every_place].all(axis=2))
+        return self._joints[key]
 
     def read(self, mask: Any) -> Flags:
         """One mask, or None, as a batch of one row. Do not change it."""

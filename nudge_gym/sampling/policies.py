@@ -83,11 +83,11 @@ class Predictor(Policy):
             {"deterministic": deterministic} if "deterministic" in accepted else {}
         )
         self._remembers = "episode_start" in accepted and "state" in accepted
-        self._is_ours = getattr(predictor, "reads_our_masks", False) and self.model is None
+        self._is_ours = getattr(predictor, "_takes_batches", False) and self.model is None
         is_network = self.model is not None or hasattr(
             getattr(predictor, "network", predictor), "obs_to_tensor"
         )
-        self._takes_batches = is_network or self._is_ours
+        self._takes_batches = is_network or (self._is_ours and codec.observations.is_numeric)
         if self.model is predictor or hasattr(predictor, "obs_to_tensor"):
             refuse_action_start(codec.actions.space)
         self.view: Callable[[Any], Any] = (
@@ -152,6 +152,12 @@ def sb3_model(policy: Any) -> Any:
 def normalizes_itself(network: Any) -> bool:
     """Whether this is an SB3 policy that carries its normaliser."""
     return getattr(getattr(network, "features_extractor_class", None), "takes_raw", False)
+
+
+def in_use_error(cause: Exception) -> ValueError:
+    return ValueError(
+        f"The policy trains on this environment, and it cannot be copied ({cause}). Evaluate on another."
+    )
 
 
 def refuse_action_start(space: Any) -> None:

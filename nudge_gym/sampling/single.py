@@ -34,6 +34,7 @@ class EnvSource(Source):
         super().__init__(Codec.of(env), 1, seed)
         self.env = env
         self.wrapper = next((each for each in layers(env) if isinstance(each, NudgedRewardWrapper)), None)
+        self.is_nudged = self.wrapper is not None
         if self.wrapper is not None and cost not in (None, self.wrapper.cost):
             raise ValueError(
                 "The environment's NudgedRewardWrapper already says what a step costs; leave cost out."

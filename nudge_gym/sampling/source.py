@@ -35,6 +35,8 @@ class Source(ABC):
         starts: Which copies have just begun an episode.
     """
 
+    is_nudged = False
+    """Whether the task has a nudging wrapper of its own, which says what a step costs."""
     can_move = False
     """Whether ``move_to`` can put a copy in a given state."""
     repeats_draws = False

@@ -63,7 +63,7 @@ class VectorSource(Copies):
     def __init__(self, env: VectorEnv, cost: Cost | None, seed: int | None) -> None:
         super().__init__(env, cost, seed)
         self._reader = StepReader(env, keeps_observations=callable(cost))
-        self._is_nudged = any(
+        self.is_nudged = any(
             isinstance(each, NudgedVectorWrapper) for each in layers(env)
         ) or workers_are_nudged(env)
         self._waiting = self._none
@@ -98,7 +98,7 @@ class VectorSource(Copies):
         observations, rewards, terminated, truncated, infos = self.env.step(given)
         done = np.logical_or(terminated, truncated)
         stepped, homes = reader.homes(infos := dict(infos), done)
-        if self._is_nudged:
+        if self.is_nudged:
             rewards = reader.amounts("original_reward", step_cost, homes, given, observations)
         rewards = np.where(stepped, np.asarray(rewards, float), 0.0)
         costs = reader.amounts(self._cost, step_cost, homes, given, observations)
@@ -111,7 +111,7 @@ class VectorSource(Copies):
         ended = jumped = left = self._none
         if any_done:
             ended = np.logical_and(
-                terminated, homes[-1][0].get("inner_terminated", True) if self._is_nudged else True
+                terminated, homes[-1][0].get("inner_terminated", True) if self.is_nudged else True
             )
             jumped = np.logical_and(truncated, ~ended)
             left = done & ~jumped  # These stand at an episode's end or a split, which a reset leads on from.
@@ -188,7 +188,7 @@ class VecEnvSource(Copies):
 
     def __init__(self, env: Any, cost: Cost | None, seed: int | None) -> None:
         super().__init__(env, cost, seed)
-        self._is_nudged = all(env.env_is_wrapped(NudgedRewardWrapper))
+        self.is_nudged = all(env.env_is_wrapped(NudgedRewardWrapper))
         self._original_rewards = getattr(env, "get_original_reward", None)
         self.given: Any = None
         """The current observations, as the ``VecEnv`` gave them."""
@@ -212,7 +212,7 @@ class VecEnvSource(Copies):
         before = deepcopy(self.given) if callable(self._cost) else None
         given = [columns.element(row) for row in actions] if columns.parts else columns.batch(actions)
         observations, rewards, self.starts, infos = self.env.step(given)
-        if self._is_nudged:
+        if self.is_nudged:
             rewards = [info["original_reward"] for info in infos]
         elif self._original_rewards is not None:
             rewards = self._original_rewards()

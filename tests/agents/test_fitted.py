@@ -7,15 +7,14 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from known_tasks import Foreign, regret, table_env
 
 from nudge_gym import OptimalNudgingAgent, evaluate, solve
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 from nudge_gym.agents.learners.fitted import network
 from nudge_gym.agents.learners.fitted.moves import find_moves
 from nudge_gym.agents.learners.fitted.replay import Replay
-from nudge_gym.agents.streams import VectorStream, VectorTask
+from nudge_gym.sampling import as_source
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -142,44 +141,6 @@ def test_real_numbers_take_the_network():
     assert env.unwrapped.policy_gain(agent) > 0.99 * env.unwrapped.optimal_gain()
 
 
-class Errand(gym.Env):
-    """Three steps pay 1, 2 and 3, and cost as much. Then the episode ends, or hits a time limit."""
-
-    observation_space, action_space = spaces.Discrete(4), spaces.Discrete(1)
-
-    def __init__(self, terminates):
-        self.terminates = terminates
-
-    def reset(self, *, seed=None, options=None):
-        self.state = 0
-        return 0, {}
-
-    def step(self, action):
-        self.state += 1
-        ended = self.state == 3
-        return (
-            self.state,
-            self.state,
-            ended and self.terminates,
-            ended and not self.terminates,
-            {"cost": self.state},
-        )
-
-
-@pytest.mark.parametrize("mode", AutoresetMode)
-def test_every_mode_of_autoreset_gives_the_same_samples(mode):
-    env = SyncVectorEnv([lambda: Errand(True), lambda: Errand(False)], autoreset_mode=mode)
-    stream, seen = VectorStream(VectorTask(env, "cost"), 0), (set(), set())
-    stream.start()
-    for _ in range(9):
-        stream.advance(np.zeros(2, int))
-        step = stream.step
-        for copy in np.flatnonzero(step.is_sample):
-            seen[copy].add((step.origin[copy, 0], step.reward[copy], step.cost[copy], step.arrival[copy, 0]))
-    usual = {(0, 1, 1, 1), (1, 2, 2, 2)}
-    assert seen == ({*usual, (2, 3, 3, 0)}, {*usual, (2, 3, 3, 3)})
-
-
 def test_the_table_learns_from_a_vector_too():
     agent = OptimalNudgingAgent(gym.make_vec("Maintenance-v0", 7), seed=0).learn(30_000)
     assert agent.num_timesteps == 29_995 and regret(gym.make("Maintenance-v0"), agent.policy) < 0.02
@@ -244,14 +205,12 @@ def test_the_chances_of_moves_are_those_of_the_rates():
 
 
 def test_the_replay_keeps_the_latest_samples_within_its_memory():
-    stream, replay = (
-        VectorStream(VectorTask(gym.make_vec("CrissCross-v0", 4), "cost"), 0),
-        Replay(3, 2, 4, 5200),
-    )
-    stream.start()
+    source = as_source(gym.make_vec("CrissCross-v0", 4), seed=0)
+    replay = Replay(source.codec, 4, 5200)
+    source.start()
     for _ in range(333):
-        stream.advance(np.zeros(4, int))
-        replay.add(stream.step, stream.step.is_sample)
+        step = source.step(np.zeros((4, 1)))
+        replay.add(step, step.is_sample)
     samples = replay.samples
     linked = np.flatnonzero(samples.successor >= 0)
     assert sum(part.nbytes for part in samples) <= 5200 and len(linked) == len(replay) - 4

@@ -8,7 +8,7 @@ import pytest
 from known_tasks import CASES, regret, table_env
 
 from nudge_gym import SMDP, GainSearch, OptimalNudgingAgent, RivalAgent, solve
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -11,8 +11,7 @@ from gymnasium import spaces
 from known_tasks import regret, table_env
 
 from nudge_gym import OptimalNudgingAgent, RivalAgent, evaluate, solve
-from nudge_gym.agents.masks import flat_mask
-from nudge_gym.agents.spaces import Indexer
+from nudge_gym.core.codec import Codec
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 LEARNERS = ["auto", "q-learning", "two-tables", "fitted"]
@@ -82,7 +81,7 @@ def test_masks_of_joint_actions(flat, inner):
     ],
 )
 def test_a_mask_allows_just_what_gymnasium_would_sample(space):
-    rng, actions = np.random.default_rng(0), Indexer(space, "action")
+    rng, codec = np.random.default_rng(0), Codec(spaces.Discrete(1), space)
 
     def draw(part):
         if isinstance(part, spaces.Discrete):
@@ -97,8 +96,8 @@ def test_a_mask_allows_just_what_gymnasium_would_sample(space):
 
     mask = draw(space)
     space.seed(0)
-    assert {actions.index(space.sample(mask)) for _ in range(200)} == set(
-        np.flatnonzero(flat_mask(actions, mask))
+    assert {codec.actions.number(space.sample(mask)) for _ in range(200)} == set(
+        np.flatnonzero(codec.masks.joint(codec.masks.read(mask)))
     )
 
 
@@ -132,9 +131,15 @@ def test_an_incomplete_state_is_noticed():
     assert "state seems incomplete" in " ".join(agent.caveats) and agent.interval[1] == math.inf
 
 
-@pytest.mark.parametrize("inner", LEARNERS)
+@pytest.mark.parametrize("inner", ["auto", "fitted"])
 def test_a_time_limits_reset_does_not_pass_for_gain(inner):
     assert 1.5 < learn(simulators.kiln(), inner).interval[0] <= 2 + 1e-6  # Counting resets would give 2.588.
+
+
+@pytest.mark.parametrize("inner", ["q-learning", "two-tables"])
+def test_a_trial_that_a_time_limit_cut_proves_nothing(inner):
+    agent = learn(simulators.kiln(), inner)
+    assert agent.interval[0] == -math.inf and "Remove the time limit" in " ".join(agent.caveats)
 
 
 @pytest.mark.parametrize("rule", [None, "minmax"])

@@ -15,7 +15,7 @@ import pytest
 from known_tasks import CASES, DATA, case_model, regret
 
 from nudge_gym import SMDP, RivalAgent, compare
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 from nudge_gym.experiments.comparison import runs
 from nudge_gym.experiments.comparison.store import open_store
 from nudge_gym.experiments.comparison.summary import bootstrap

@@ -3,19 +3,17 @@
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from nudge_gym.agents.learner import Learner
+from nudge_gym.agents.driver import nudging_method
+from nudge_gym.agents.learner import Finding, Learner
 from nudge_gym.agents.learners.fitted.learner import MOST_ACTIONS, FittedLearner
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
-from nudge_gym.agents.loop import Finding
+from nudge_gym.agents.learners.tabular.batch_sampler import BatchSampler
 from nudge_gym.agents.method import preset
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.run import Snapshot, prefixed, under
-from nudge_gym.agents.spaces import Indexer, discrete_actions
-from nudge_gym.agents.streams import Step, new_stream
-from nudge_gym.agents.tabular.stream_sampler import StreamSampler
-from nudge_gym.agents.vectors import Flattener
+from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.agents.task import Task
+from nudge_gym.core.codec import discrete_actions
+from nudge_gym.core.transitions import Transitions
 
 SMALL_TABLE = 256
 """A random task with no more pairs of state and action keeps the table: each pair soon has samples enough."""
@@ -36,26 +34,27 @@ REASONS = {
 }
 
 
-def choose_learner(env: Any, seed: int | None, *, restart_every: int = 0, online: bool = False) -> Learner:
+def choose_learner(task: Task, seed: int | None, *, restart_every: int = 0, online: bool = False) -> Learner:
     """A bare index has no structure to share, and real numbers cannot be tabled. The rest is left to the samples."""
-    space, actions = env.observation_space, Indexer(env.action_space, "action")
-    if not Flattener(space).whole.all():
+    observations, actions = task.codec.observations, task.codec.actions
+    actions.require_discrete()
+    if not observations.whole.all():
         if restart_every:
             raise ValueError("restart_every is for tables, and these observations are not discrete.")
-        return FittedLearner(env, seed, online=online)
-    if isinstance(space, spaces.Discrete) or restart_every or actions.size > MOST_ACTIONS:
-        return PlanningLearner(env, seed, restart_every=restart_every, online=online)
-    return ChoosingLearner(env, seed, online)
+        return FittedLearner(task, seed, online=online)
+    if observations.is_scalar or restart_every or actions.count > MOST_ACTIONS:
+        return PlanningLearner(task, seed, restart_every=restart_every, online=online)
+    return ChoosingLearner(task, seed, online)
 
 
 class ChoosingLearner(Learner):
     """Begins with the table, and decides between phases. Each learner gets the samples that the other took."""
 
-    def __init__(self, env: Any, seed: int | None, online: bool) -> None:
-        stream = new_stream(env, seed)
-        self._network = FittedLearner(env, seed, stream, online=online)
-        self._table = PlanningLearner(env, seed, StreamSampler(stream, self._share), online=online)
-        self.stride = stream.copies
+    def __init__(self, task: Task, seed: int | None, online: bool) -> None:
+        source, rng = task.source(), np.random.default_rng(seed)
+        self._network = FittedLearner(task, seed, source, rng, online=online)
+        self._table = PlanningLearner(task, seed, BatchSampler(source, rng, self._share), online=online)
+        self.stride = source.copies
         self._choice, self._handed_over = "small", 0
         """The key of the reason for the choice, and the samples that the network had when it began."""
 
@@ -132,7 +131,7 @@ class ChoosingLearner(Learner):
         self._network.restore(Snapshot(data["network"], under("network", arrays)))
         self._choice, self._handed_over = data["choice"]
 
-    def _share(self, step: Step) -> None:
+    def _share(self, step: Transitions) -> None:
         if self._choice == "small" and self._network.replay.added < SHARED:
             self._network.replay.add(step, step.is_sample)
 

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learner import Learner, NotRecurrentError
-from nudge_gym.agents.loop import Finding
-from nudge_gym.agents.masks import look_up
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.spaces import index_spaces
-from nudge_gym.agents.tabular.known_model import task_of
+from nudge_gym.agents.driver import nudging_method
+from nudge_gym.agents.learner import Finding, Learner, NotRecurrentError
+from nudge_gym.agents.learners.tabular.known_model import task_of
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import Task
+from nudge_gym.core.codec import discrete_spaces
 from nudge_gym.models import SMDP, evaluate
 from nudge_gym.models.sweeps import SplitValues
 from nudge_gym.search import Answer
@@ -25,11 +24,11 @@ class JacobiLearner(Learner):
     gauss_seidel = False
 
     def __init__(
-        self, env: NudgedRewardWrapper, seed: int | None, *, transfer: bool = True, precision: float = 1e-13
+        self, given: Task, seed: int | None, *, transfer: bool = True, precision: float = 1e-13
     ) -> None:
         if not precision > 0:
             raise ValueError(f"precision must be positive, not {precision!r}.")
-        task, recurrent = task_of(env)
+        task, recurrent = task_of(given.env)
         self.split = SplitValues(task.model, recurrent)
         model, cycles = task.model, np.zeros(task.model.mask.shape)
         cycles[recurrent] = model.mask[recurrent]
@@ -38,7 +37,7 @@ class JacobiLearner(Learner):
         )
         """The task in which a cycle pays 1."""
         self._chunk = max(1 << 18, task.model.n_states)
-        self._spaces = index_spaces(env.observation_space, env.action_space)
+        self._codec = discrete_spaces(given.env.observation_space, given.env.action_space)
         self._transfer, self._precision = transfer, precision
         self._steps, self._rho = 0, 0.0
 
@@ -79,7 +78,7 @@ class JacobiLearner(Learner):
         return Finding(answer, caveats=() if self.solved else unsettled, min_cycle_cost=floor, trusted=True)
 
     def act(self, observation: Any, action_masks: Any = None) -> Any:
-        return look_up(self.split.policy, *self._spaces, observation, action_masks)
+        return self._codec.look_up(self.split.policy, observation, action_masks)
 
     def snapshot(self) -> Snapshot:
         data = {"steps": self._steps, "sweeps": self.split.sweeps, "rho": self._rho}

@@ -1,11 +1,11 @@
 """Stable-Baselines3's algorithms as inner learners, by name. Torch is imported only when one is made."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from nudge_gym.agents.factories import SB3_OPTIONS, sb3_run
-from nudge_gym.agents.method import Method, any_spaces, each
-from nudge_gym.agents.run import Run
+from nudge_gym.agents.driver import new_search
+from nudge_gym.agents.method import Method, Run, any_spaces, each
 
 ALGORITHMS = {
     "ppo": "Stable-Baselines3's PPO",
@@ -17,6 +17,32 @@ ALGORITHMS = {
 }
 GRID = each("gamma", 0.9, 0.999)
 """With the default, three points: as many as each neural rival has."""
+
+
+SB3 = "sb3"
+"""The name under which a model that a user's function made is saved."""
+SB3_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "n_envs", "callback", "gamma", "reward_unit")
+"""The settings of nudging itself. Any others of a named algorithm go to its constructor."""
+
+
+def saved_sb3_method() -> Method:
+    """Makes a run whose model will come from a save."""
+    return Method(SB3, _saved_sb3_run, "A saved SB3 model", "neural", supports=any_spaces, nudges=True)
+
+
+def _saved_sb3_run(env: Any, seed: int | None, **settings: Any) -> Run:
+    """The algorithm's own settings are in the saved model."""
+    return sb3_run(
+        None, env, seed, **{name: value for name, value in settings.items() if name in SB3_OPTIONS}
+    )
+
+
+def sb3_run(
+    factory: Callable[[Any], Any] | None, env: Any, seed: int | None, rule: Any = None, **rest: Any
+) -> Run:
+    from nudge_gym.agents.sb3.run import SB3Run
+
+    return SB3Run(env, factory, seed=seed, search=new_search(rule), **rest)
 
 
 def _make(name: str, env: Any, seed: int | None, **settings: Any) -> Run:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learner import TRIAL_SHARE, NotRecurrentError
-from nudge_gym.agents.loop import Finding
+from nudge_gym.agents.driver import nudging_method
+from nudge_gym.agents.learner import TRIAL_SHARE, Finding, NotRecurrentError
+from nudge_gym.agents.learners.tabular.env_sampler import EnvSampler
+from nudge_gym.agents.learners.tabular.generic import Q_RULE, VARIES, GainRule, Settings, Totals, new_tables
+from nudge_gym.agents.learners.tabular.learner import TabularLearner, untried_caveat
+from nudge_gym.agents.learners.tabular.table import Table
 from nudge_gym.agents.method import preset
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.tabular.env_sampler import EnvSampler
-from nudge_gym.agents.tabular.generic import Q_RULE, VARIES, GainRule, Settings, Totals, new_tables
-from nudge_gym.agents.tabular.learner import TabularLearner, untried_caveat
-from nudge_gym.agents.tabular.table import Table
+from nudge_gym.agents.task import Task
 from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.search import Answer
 from nudge_gym.search.gain_search import STANDARD_ERRORS
@@ -48,7 +48,7 @@ class QLearner(TabularLearner):
 
     def __init__(
         self,
-        env: NudgedRewardWrapper,
+        task: Task,
         seed: int | None,
         *,
         transfer: bool = True,
@@ -60,6 +60,7 @@ class QLearner(TabularLearner):
         absolute_bound: bool = False,
         settle_sign: bool = False,
     ) -> None:
+        env = task.env
         if restart_every is None:
             restart_every = PAPER_RESTART if isinstance(env.unwrapped, TabularEnv) and not error_bars else 0
         sampler = EnvSampler(env, seed, restart_every, restart_odds)

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 
 from nudge_gym._compiled import njit
-from nudge_gym.agents.learner import TRIAL_SHARE, NotRecurrentError
-from nudge_gym.agents.loop import Finding
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.settings import whole_number
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk
-from nudge_gym.agents.tabular.dense import (
+from nudge_gym.agents.driver import nudging_method
+from nudge_gym.agents.learner import TRIAL_SHARE, Finding, NotRecurrentError
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk
+from nudge_gym.agents.learners.tabular.dense import (
     Array,
     Dense,
     best_scored,
@@ -20,9 +18,11 @@ from nudge_gym.agents.tabular.dense import (
     refuse_growth,
     small_spaces,
 )
-from nudge_gym.agents.tabular.env_sampler import EnvSampler
-from nudge_gym.agents.tabular.learner import TabularLearner
-from nudge_gym.agents.tabular.table import Table
+from nudge_gym.agents.learners.tabular.env_sampler import EnvSampler
+from nudge_gym.agents.learners.tabular.learner import TabularLearner
+from nudge_gym.agents.learners.tabular.table import Table
+from nudge_gym.agents.task import Task
+from nudge_gym.core.checks import whole_number
 from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
 
@@ -42,8 +42,9 @@ class RMaxLearner(TabularLearner):
     trial_share = TRIAL_SHARE
 
     def __init__(
-        self, env: NudgedRewardWrapper, seed: int | None, *, known_after: int = 200, transfer: bool = True
+        self, task: Task, seed: int | None, *, known_after: int = 200, transfer: bool = True
     ) -> None:
+        env = task.env
         sampler = EnvSampler(env, seed)
         small_spaces(env.observation_space, env.action_space)
         if sampler.recurrent_index is None:

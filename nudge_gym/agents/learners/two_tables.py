@@ -11,19 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learner import TRIAL_SHARE
-from nudge_gym.agents.loop import Finding
+from nudge_gym.agents.driver import nudging_method
+from nudge_gym.agents.learner import TRIAL_SHARE, Finding
+from nudge_gym.agents.learners.tabular.choice import best_score, epsilon_greedy, random_best
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk, rule_function
+from nudge_gym.agents.learners.tabular.env_sampler import EnvSampler
+from nudge_gym.agents.learners.tabular.learner import TabularLearner, untried_caveat
+from nudge_gym.agents.learners.tabular.records import Record, as_record
+from nudge_gym.agents.learners.tabular.table import Table
 from nudge_gym.agents.method import preset
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.tabular.choice import best_score, epsilon_greedy, random_best
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk, rule_function
-from nudge_gym.agents.tabular.env_sampler import EnvSampler
-from nudge_gym.agents.tabular.learner import TabularLearner, untried_caveat
-from nudge_gym.agents.tabular.records import Record, as_record
-from nudge_gym.agents.tabular.table import Table
+from nudge_gym.agents.task import Task
 from nudge_gym.search import Answer
 from nudge_gym.search.gain_search import STANDARD_ERRORS
-from nudge_gym.wrappers import NudgedRewardWrapper
 
 DECAY = 0.7
 """A pair's step size is its visits to the power of minus this."""
@@ -125,9 +124,9 @@ class TwoTablesLearner(TabularLearner):
     anytime = True
     trial_share = TRIAL_SHARE
 
-    def __init__(self, env: NudgedRewardWrapper, seed: int | None, *, restart_every: int = 0) -> None:
+    def __init__(self, task: Task, seed: int | None, *, restart_every: int = 0) -> None:
         super().__init__(
-            Table(EnvSampler(env, seed, restart_every), UpdateRule(_act, two_tables_update), _new_tables)
+            Table(EnvSampler(task.env, seed, restart_every), UpdateRule(_act, two_tables_update), _new_tables)
         )
 
     def phase_length(self, budget: int) -> int:

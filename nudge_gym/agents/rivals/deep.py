@@ -3,8 +3,7 @@
 from functools import partial
 from typing import Any
 
-from nudge_gym.agents.method import Method, Settings, any_spaces, each
-from nudge_gym.agents.run import Run
+from nudge_gym.agents.method import Method, Run, Settings, any_spaces, each
 
 DISCOUNTED = (
     ("deep-discounted", "Plain", "An SB3 algorithm as it is"),

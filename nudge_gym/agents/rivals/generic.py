@@ -5,10 +5,17 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
+from nudge_gym.agents.learners.tabular.compiled import Walk
+from nudge_gym.agents.learners.tabular.generic import (
+    Q_RULE,
+    SCHEDULES,
+    GainRule,
+    Settings,
+    Tables,
+    new_tables,
+)
 from nudge_gym.agents.method import Method, each, grid
 from nudge_gym.agents.rivals.sampling import TabularRival
-from nudge_gym.agents.tabular.compiled import Walk
-from nudge_gym.agents.tabular.generic import Q_RULE, SCHEDULES, GainRule, Settings, Tables, new_tables
 
 EPSILON = each("epsilon", 0.02, 0.1, 0.4, 0.9)
 CONSTANT = each("learning_rate", 0.002, 0.01, 0.05, 0.3)
@@ -52,7 +59,7 @@ class GenericRival(TabularRival):
         """The reference is the recurrent state where one is known, or else the first."""
         sampler, known = self.sampler, self.sampler.recurrent_index
         self.tables.totals.reference = sampler.state if known is None else known
-        if sampler.env.renewal == "none":
+        if not sampler.makes_splits:
             sampler.reference = sampler.state
 
     @property

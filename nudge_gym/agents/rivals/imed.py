@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from nudge_gym._compiled import njit
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, rule_function
+from nudge_gym.agents.learners.tabular.dense import Array, Dense, dense_update, solve_dense
 from nudge_gym.agents.method import each, grid
 from nudge_gym.agents.rivals.replanning import ReplanningRival, replanning_method
-from nudge_gym.agents.tabular.compiled import UpdateRule, rule_function
-from nudge_gym.agents.tabular.dense import Array, Dense, dense_update, solve_dense
 
 HALVINGS = 10
 

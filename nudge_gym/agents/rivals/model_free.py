@@ -1,5 +1,6 @@
 """The model-free rivals: each is a way to move ρ, default settings, and a grid to tune on."""
 
+from nudge_gym.agents.learners.tabular.generic import GainRule
 from nudge_gym.agents.method import each, grid
 from nudge_gym.agents.rivals.generic import (
     ANY_RATE,
@@ -11,7 +12,6 @@ from nudge_gym.agents.rivals.generic import (
     INDIVIDUAL,
     generic_method,
 )
-from nudge_gym.agents.tabular.generic import GainRule
 
 DECAYS = each("decay", 0.55, 0.7, 1.0)
 BETA = each("gain_rate", 1e-5, 1e-4, 1e-3)

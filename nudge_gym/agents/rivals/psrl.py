@@ -7,9 +7,9 @@ rewards that are far steadier than coin tosses.
 
 import numpy as np
 
+from nudge_gym.agents.learners.tabular.dense import Array, Dense, solve_dense
 from nudge_gym.agents.method import each, grid
 from nudge_gym.agents.rivals.replanning import ReplanningRival, replanning_method
-from nudge_gym.agents.tabular.dense import Array, Dense, solve_dense
 
 
 class PosteriorSampling(ReplanningRival):

@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.agents.method import Method
-from nudge_gym.agents.rivals.sampling import TabularRival
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk
-from nudge_gym.agents.tabular.dense import (
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk
+from nudge_gym.agents.learners.tabular.dense import (
     Array,
     Dense,
     best_scored,
@@ -21,6 +19,9 @@ from nudge_gym.agents.tabular.dense import (
     small_spaces,
     solve_dense,
 )
+from nudge_gym.agents.method import Method
+from nudge_gym.agents.rivals.sampling import TabularRival
+from nudge_gym.sampling import as_source
 
 FINAL_PRIOR = 1e-3
 """The final model gives each pair this much of a sample that leads to the most visited state, so all states meet."""
@@ -40,7 +41,8 @@ class ReplanningRival(TabularRival):
     def __init__(
         self, env: Any, seed: int | None, reward_range: Sequence[float] | None = None, **settings: Any
     ) -> None:
-        small_spaces(env.observation_space, env.action_space)
+        codec = as_source(env).codec
+        small_spaces(codec.observations.space, codec.actions.space)
         if reward_range is not None and not (
             np.shape(reward_range) == (2,) and reward_range[0] < reward_range[1]
         ):

@@ -5,6 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.agents.learners.tabular.choice import best_score, epsilon_greedy
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk, rule_function
+from nudge_gym.agents.learners.tabular.counts import Counts, new_counts, record, with_room
+from nudge_gym.agents.learners.tabular.generic import GainRule, Tables, count_visit, move_gain, q_update
+from nudge_gym.agents.learners.tabular.records import record_array
 from nudge_gym.agents.method import each, grid
 from nudge_gym.agents.rivals.generic import (
     ANY_RATE,
@@ -16,12 +21,7 @@ from nudge_gym.agents.rivals.generic import (
     GenericRival,
     generic_method,
 )
-from nudge_gym.agents.settings import whole_number
-from nudge_gym.agents.tabular.choice import best_score, epsilon_greedy
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk, rule_function
-from nudge_gym.agents.tabular.counts import Counts, new_counts, record, with_room
-from nudge_gym.agents.tabular.generic import GainRule, Tables, count_visit, move_gain, q_update
-from nudge_gym.agents.tabular.records import record_array
+from nudge_gym.core.checks import whole_number
 
 _GOLDEN = (5**0.5 - 1) / 2
 

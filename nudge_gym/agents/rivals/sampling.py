@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.run import Report, Run, Snapshot
-from nudge_gym.agents.settings import nudged
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk
-from nudge_gym.agents.tabular.env_sampler import EnvSampler
-from nudge_gym.agents.tabular.table import Table
+from nudge_gym.agents.learners.tabular.batch_sampler import new_sampler
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk
+from nudge_gym.agents.learners.tabular.table import Table
+from nudge_gym.agents.method import Report, Run
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import Task
 from nudge_gym.core.costs import Cost
 
 
@@ -31,9 +32,12 @@ class TabularRival(Run):
         **settings: Any,
     ) -> None:
         self.settings = settings
-        self.sampler = sampler = EnvSampler(
-            nudged(env, recurrent_state, cost), seed, restart_every, restart_odds
-        )
+        task = Task(env, recurrent_state, cost)
+        if task.wrapper is None and recurrent_state is not None:
+            raise ValueError(
+                "On a vector environment, a rival counts cycles at its start. Leave recurrent_state out."
+            )
+        self.sampler = sampler = new_sampler(task, seed, restart_every, restart_odds)
         self.table = Table(sampler, self.rule, self.new_memory)
         self._greedy: NDArray[np.int64] | None = None
 
@@ -67,7 +71,7 @@ class TabularRival(Run):
         return self.sampler.look_up(self.greedy, observation, action_masks)
 
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
-        sampler, end = self.sampler, self.num_timesteps + steps
+        sampler, end = self.sampler, self.num_timesteps + steps - steps % self.sampler.copies
         self._greedy = None
         if not sampler.steps:
             sampler.start()

@@ -6,12 +6,11 @@ from abc import abstractmethod
 from functools import partial
 from typing import Any
 
-from nudge_gym.agents.masks import look_up
-from nudge_gym.agents.method import Method
-from nudge_gym.agents.run import Report, Run, Snapshot
-from nudge_gym.agents.settings import nudged
-from nudge_gym.agents.spaces import index_spaces
-from nudge_gym.agents.tabular.known_model import task_of
+from nudge_gym.agents.learners.tabular.known_model import task_of
+from nudge_gym.agents.method import Method, Report, Run
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import nudged
+from nudge_gym.core.codec import discrete_spaces
 from nudge_gym.core.costs import Cost
 from nudge_gym.models import solve
 from nudge_gym.models.sweeps import ShortestPathIteration
@@ -28,7 +27,7 @@ class SweepRival(Run):
     ) -> None:
         task, self._recurrent = task_of(nudged(env, recurrent_state, cost))
         self._model, self._tolerance = task.model, tolerance
-        self._spaces = index_spaces(env.observation_space, env.action_space)
+        self._codec = discrete_spaces(env.observation_space, env.action_space)
         self._budget, self._gain, self._policy = 0, math.nan, task.model.fallback
 
     @property
@@ -44,7 +43,7 @@ class SweepRival(Run):
         return self._policy
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
-        return look_up(self._policy, *self._spaces, observation, action_masks)
+        return self._codec.look_up(self._policy, observation, action_masks)
 
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
         self._budget += steps

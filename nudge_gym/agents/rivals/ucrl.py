@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from nudge_gym._compiled import njit
+from nudge_gym.agents.learners.tabular.dense import Array, Dense, solve_dense
 from nudge_gym.agents.method import each
 from nudge_gym.agents.rivals.replanning import ReplanningRival, replanning_method
-from nudge_gym.agents.tabular.dense import Array, Dense, solve_dense
 
 RISK = 0.05
 MOST_ROUNDS = 20

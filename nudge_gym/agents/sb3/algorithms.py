@@ -8,9 +8,10 @@ from typing import Any
 from gymnasium import spaces
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.utils import LinearSchedule
-from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecNormalize
+from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
-from nudge_gym.agents.settings import check_options
+from nudge_gym.agents.sb3.spaces import normalized
+from nudge_gym.core.checks import check_options
 
 CLASSES = {
     "ppo": "stable_baselines3:PPO",
@@ -62,9 +63,7 @@ def build_model(
     normalize = normalize and (bool(keys) or isinstance(space, spaces.Box))
     if normalize or normalize_rewards:
         gamma = {"gamma": settings["gamma"]} if "gamma" in settings else {}
-        env = VecNormalize(
-            env, norm_obs=normalize, norm_reward=normalize_rewards, norm_obs_keys=keys, **gamma
-        )
+        env = normalized(env, norm_obs=normalize, norm_reward=normalize_rewards, norm_obs_keys=keys, **gamma)
     if net_arch is not None:
         layers = list(net_arch) if isinstance(net_arch, tuple) else net_arch
         settings["policy_kwargs"] = {**settings.get("policy_kwargs", {}), "net_arch": layers}

@@ -9,7 +9,8 @@ import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import set_random_seed
 
-from nudge_gym.agents.run import Report, Run, Snapshot
+from nudge_gym.agents.method import Report, Run
+from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import saving
 from nudge_gym.agents.sb3.algorithms import build_model, check_settings
 from nudge_gym.agents.sb3.baselines import Plain
@@ -17,10 +18,10 @@ from nudge_gym.agents.sb3.discount import refresh_target_often
 from nudge_gym.agents.sb3.internals import move_to
 from nudge_gym.agents.sb3.ledger import plus_totals
 from nudge_gym.agents.sb3.policies import AgentPolicy, BestPolicy
-from nudge_gym.agents.sb3.run import nudged_workers
+from nudge_gym.agents.sb3.run import action_start, nudged_workers
 from nudge_gym.agents.sb3.supervisor import REPORT_EVERY, rollout_steps
 from nudge_gym.agents.sb3.vec_env import take_statistics
-from nudge_gym.agents.settings import keyword_options
+from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
 
 MEASURED_SHARE = 0.1
@@ -73,6 +74,7 @@ class BaselineRun(Run):
         self._seed = None if seed is None else seed % 2**31
         if self._seed is not None:
             set_random_seed(self._seed)
+        self._start = action_start(env)
         self._env = nudged_workers(env, 1 if n_envs is None else n_envs, "none", cost)
         self.model = build_model(algorithm, self._env, normalize_rewards=payer.normalizes_rewards, **settings)
         self.model.set_random_seed(self._seed)
@@ -93,7 +95,7 @@ class BaselineRun(Run):
 
     @property
     def policy(self) -> AgentPolicy:
-        return AgentPolicy(self.model.policy, self.model.get_vec_normalize_env())
+        return AgentPolicy(self.model.policy, self.model.get_vec_normalize_env(), start=self._start)
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.policy.predict(observation, deterministic=deterministic, action_masks=action_masks)[0]

@@ -11,7 +11,7 @@ from gymnasium.wrappers import TimeLimit
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
-from nudge_gym.agents.run import Phase
+from nudge_gym.agents.method import Phase
 from nudge_gym.agents.sb3 import checks, discount, logs
 from nudge_gym.agents.sb3.hold import Hold
 from nudge_gym.agents.sb3.internals import GreedyStretch
@@ -21,7 +21,7 @@ from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
 from nudge_gym.agents.sb3.policies import BestPolicy, policy_with, weights_of
 from nudge_gym.agents.sb3.running_ratio import RunningRatio
 from nudge_gym.agents.sb3.vec_env import take_statistics
-from nudge_gym.agents.settings import whole_number
+from nudge_gym.core.checks import whole_number
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.continuing import ContinuingWrapper
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
@@ -146,6 +146,8 @@ class NudgingCallback(BaseCallback):
         self._discount.for_episodes(model, self._hold.holds(self.gain))
         self._check_gamma()
 
+        if caveat := checks.cut_observations(model):
+            self._note("whole numbers", caveat)
         normalizer = model.get_vec_normalize_env()
         self._normalized = normalizer is not None and normalizer.norm_reward
         if self._reward_unit or self._normalized:

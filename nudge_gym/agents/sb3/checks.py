@@ -11,6 +11,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, is_vecenv_wrapped
 
+from nudge_gym.sampling.policies import refuse_action_start
 from nudge_gym.wrappers.continuing import LIFTED, ContinuingWrapper
 from nudge_gym.wrappers.nudged import EVALUATION_REMEDY, NudgedRewardWrapper
 
@@ -24,11 +25,29 @@ def check_algorithm(model: Any) -> None:
             f"SBX's {name} cannot be nudged: its networks are JAX's, and the callback copies PyTorch policies. "
             "Use the algorithm from Stable-Baselines3 or sb3-contrib."
         )
+    refuse_action_start(model.action_space)
     if not isinstance(model, OnPolicyAlgorithm | OffPolicyAlgorithm):
         raise TypeError(
             f"{name} cannot be nudged: it does not learn from single steps in a rollout or replay buffer. "
             "Use an algorithm such as PPO, DQN or SAC."
         )
+
+
+def cut_observations(model: Any) -> str | None:
+    """A warning if the rollout buffer would keep normalised observations as whole numbers."""
+    normalizer, kept = (
+        model.get_vec_normalize_env(),
+        getattr(getattr(model, "rollout_buffer", None), "observations", None),
+    )
+    if normalizer is None or not normalizer.norm_obs or kept is None:
+        return None
+    arrays = [kept[key] for key in normalizer.norm_obs_keys] if isinstance(kept, dict) else [kept]
+    if all(array.dtype.kind == "f" for array in arrays):
+        return None
+    return (
+        "The observations are declared as whole numbers, so SB3 cuts off the fractions that VecNormalize gives them, "
+        "and learns from those. Wrap each worker in gymnasium.wrappers.DtypeObservation(env, np.float32)."
+    )
 
 
 def changed_pay(arrived: list[float], rewards: list[float], costs: list[float], rho: float) -> str | None:

@@ -13,13 +13,13 @@ from stable_baselines3.common.callbacks import BaseCallback, EventCallback
 from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 
 from nudge_gym._files import atomic_path
-from nudge_gym.agents.actor import Actor
-from nudge_gym.agents.measuring import GainEstimate, measure
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import blank_policy, policy_with, weights_of
 from nudge_gym.agents.sb3.trial import running_on
-from nudge_gym.agents.settings import whole_number
+from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost, check_cost_source
+from nudge_gym.core.estimate import GainEstimate
+from nudge_gym.sampling.rollouts import random_state_kept, rollout
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, refuse_old_gym
 
 LOG_VERSION = 1
@@ -126,12 +126,12 @@ class GainEvalCallback(EventCallback):
 
     def _evaluate(self) -> bool:
         """Returns whether training should go on."""
-        env = self.eval_env
-        running = running_on(Actor(self.model, self._deterministic), env, self._seed, self._cost)
-        estimate, caveat = measure(running, self.model, self.eval_steps, env.num_envs, self._warm_up)
-        if caveat and not self._has_warned:
+        running = running_on(self.model, self._deterministic, self.eval_env, self._seed, self._cost)
+        with random_state_kept(self.model), running as (policy, source):
+            estimate = rollout(policy, source, self.eval_steps, warm_up=self._warm_up)
+        if estimate.caveats and not self._has_warned:
             self._has_warned = True
-            warnings.warn(f"At {self.model.num_timesteps:,} steps: {caveat}", stacklevel=2)
+            warnings.warn(f"At {self.model.num_timesteps:,} steps: {estimate.caveats[0]}", stacklevel=2)
         self.evaluations.append((self.model.num_timesteps, estimate))
         improves = estimate.gain > self.best_gain
         if estimate.gain >= self.best_gain:  # On a tie, the policy with more training.

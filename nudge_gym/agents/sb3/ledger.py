@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from nudge_gym.agents.loop import Finding, NudgingLoop
-from nudge_gym.agents.run import Phase
+from nudge_gym.agents.driver import NudgingLoop
+from nudge_gym.agents.learner import Finding
+from nudge_gym.agents.method import Phase
 from nudge_gym.core.estimate import BATCHES, ratio_interval, time_limit_caveat
 from nudge_gym.search import Answer, GainSearch
 from nudge_gym.wrappers.statistics import GainStatistics

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from nudge_gym.agents.run import Phase
+from nudge_gym.agents.method import Phase
 from nudge_gym.wrappers.statistics import GainStatistics
 
 

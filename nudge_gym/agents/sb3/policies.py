@@ -4,12 +4,13 @@ import inspect
 from functools import cache
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
-from nudge_gym.agents.actor import normalizes_itself
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import NormalizedFeatures, Scaling, scaling_of
+from nudge_gym.sampling.policies import normalizes_itself
 
 Weights = dict[str, torch.Tensor]
 
@@ -102,11 +103,11 @@ class AgentPolicy:
     """An SB3 policy that takes observations as the agent's environment gives them.
 
     ``normalizer`` is the model's ``VecNormalize``. With ``given``, that is part of the agent's environment, so
-    observations have been through it already.
+    observations have been through it already. ``start`` is that of the task's action space.
     """
 
-    def __init__(self, network: Any, normalizer: Any, given: bool = False) -> None:
-        self.network = network
+    def __init__(self, network: Any, normalizer: Any, given: bool = False, start: Any = 0) -> None:
+        self.network, self._start = network, start
         self.normalizer = None if given else normalizer
         self.expected_normalizer = normalizer if given else None
         self._network_is_raw = normalizes_itself(network)
@@ -121,6 +122,7 @@ class AgentPolicy:
             observation = self.normalizer.normalize_obs(observation)
         masks = {"action_masks": action_masks} if _takes_masks(self.network.predict.__func__) else {}
         action = self.network.predict(observation, deterministic=deterministic, **masks)[0]
+        action = action + self._start if np.any(self._start) else action
         return action.item() if action.ndim == 0 else action, None
 
     def __call__(self, observation: Any) -> Any:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
 from stable_baselines3.common.monitor import Monitor
@@ -20,20 +21,22 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
-from nudge_gym.agents.actor import Actor
-from nudge_gym.agents.measuring import WARM_UP_SHARE
-from nudge_gym.agents.run import Phase, Run, Snapshot
+from nudge_gym.agents.method import Phase, Run
+from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import logs, saving
 from nudge_gym.agents.sb3.callback import NudgingCallback
 from nudge_gym.agents.sb3.internals import GreedyStretch, move_to
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import AgentPolicy, weights_of
+from nudge_gym.agents.sb3.spaces import ActionsFromZero
 from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
-from nudge_gym.agents.sb3.trial import Trial
-from nudge_gym.agents.sb3.vec_env import with_nudging
-from nudge_gym.agents.settings import check_options, whole_number
+from nudge_gym.agents.sb3.trial import paused
+from nudge_gym.agents.sb3.vec_env import take_statistics, with_nudging
+from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.costs import Cost
+from nudge_gym.core.estimate import Sums
+from nudge_gym.sampling.rollouts import WARM_UP_SHARE
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
 from nudge_gym.wrappers.statistics import GainStatistics
@@ -70,6 +73,7 @@ class SB3Run(Run):
         self._seed = None if seed is None else seed % 2**31
         if factory is not None and self._seed is not None:
             set_random_seed(self._seed)
+        self._start = 0 if built is not None else action_start(env)
         self._env = nudged_workers(env, options.pop("n_envs", None), recurrent_state, cost)
         callbacks = options.pop("callback", None) or []
         self._callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
@@ -139,7 +143,9 @@ class SB3Run(Run):
     @property
     def policy(self) -> AgentPolicy:
         network = self._best.policy if self._acts_by_best else self.model.policy
-        return AgentPolicy(network, self.model.get_vec_normalize_env(), self._is_given_normalized)
+        return AgentPolicy(
+            network, self.model.get_vec_normalize_env(), self._is_given_normalized, self._start
+        )
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.policy.predict(observation, deterministic=deterministic, action_masks=action_masks)[0]
@@ -215,15 +221,19 @@ class SB3Run(Run):
             self.model.dump_logs()
 
     def _trial(self, policy: Any, steps: int, is_new: bool = True) -> GainStatistics:
-        trial = Trial(self.model.get_env(), self.model)
-        try:
-            # What a reset or another policy left behind is not this policy's gain.
-            warm_up = round(WARM_UP_SHARE * steps) // self.model.n_envs * self.model.n_envs if is_new else 0
-            self._ledger.count(trial.run(Actor(policy), warm_up))
-            self._ledger.count(measured := trial.run(Actor(policy), steps - warm_up))
-            return measured
-        finally:
-            self._ledger.samples += trial.steps
+        env = self.model.get_env()
+        # What a reset or another policy left behind is not this policy's gain.
+        warm_up = round(WARM_UP_SHARE * steps) // env.num_envs if is_new else 0
+        with paused(policy, True, env, self.model) as (follower, source):
+            try:
+                source.start()
+                take_statistics(env)
+                for length in warm_up, steps // env.num_envs - warm_up:
+                    source.run(follower, Sums(env.num_envs, length))
+                    self._ledger.count(measured := take_statistics(env))
+                return measured
+            finally:
+                self._ledger.samples += source.steps
 
     def snapshot(self) -> Snapshot:
         self._nudging._store_state()
@@ -258,6 +268,11 @@ def _as_callback(callback: Any) -> BaseCallback:
     return callback if isinstance(callback, BaseCallback) else ConvertCallback(callback)
 
 
+def action_start(env: Any) -> Any:
+    """What is added to SB3's actions. A ``VecEnv`` cannot be shifted, and the callback refuses one that needs it."""
+    return getattr(env.action_space, "start", 0) if isinstance(env, gym.Env) else 0
+
+
 def nudged_workers(env: Any, n_envs: int | None, recurrent_state: Any, cost: Cost) -> Any:
     """What the factory is given."""
     n_envs = None if n_envs is None else whole_number(n_envs, "n_envs", 1)
@@ -272,6 +287,8 @@ def nudged_workers(env: Any, n_envs: int | None, recurrent_state: Any, cost: Cos
         raise TypeError(f"An SB3 learner needs a Gymnasium environment or an SB3 VecEnv, not {env!r}.")
     if not is_nudged(env) or recurrent_state is not None or cost != "cost":
         env = NudgedRewardWrapper(env, recurrent_state=recurrent_state, cost=cost)
+    if np.any(action_start(env)):
+        env = ActionsFromZero(env)
     if n_envs is None:
         return env
     try:

@@ -10,14 +10,15 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.vec_env import VecNormalize, unwrap_vec_normalize
+from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
-from nudge_gym.agents.run import Snapshot
+from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3.internals import as_vec_env, move_to
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.payment import StoredRewards
 from nudge_gym.agents.sb3.policies import BestPolicy
+from nudge_gym.agents.sb3.spaces import ActionsFromZero, normalized
 
 VERSION = 1
 NORMALIZER_SETTINGS = (
@@ -72,11 +73,15 @@ def read_model(snapshot: Snapshot, env: Any) -> Any:
         raise ValueError(f"The saved replay buffer is for {data['n_envs']} workers, not {env.num_envs}.")
     if data["normalizer"]:
         if unwrap_vec_normalize(env) is None:
-            env = VecNormalize(env, **data["normalizer"])
+            env = normalized(env, **data["normalizer"])
         for name, running in _running_means(unwrap_vec_normalize(env)):
             running.mean, running.var = (snapshot.arrays[f"{name}.{part}"].copy() for part in ("mean", "var"))
             running.count = float(snapshot.arrays[f"{name}.count"])
-    model = algorithm.load(io.BytesIO(snapshot.files["model.zip"]), env=env)
+    # Older saves declare the spaces as the task has them, where we now shift the actions or declare real numbers.
+    mended = {"action_space": env.action_space} if any(env.env_is_wrapped(ActionsFromZero)) else {}
+    if data["normalizer"] and env.observation_space != env.unwrapped.observation_space:
+        mended["observation_space"] = env.observation_space
+    model = algorithm.load(io.BytesIO(snapshot.files["model.zip"]), env=env, custom_objects=mended)
     model.nudging_state = data["nudging"]
     return model
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from nudge_gym.agents.run import Report
+from nudge_gym.agents.method import Report
 from nudge_gym.agents.sb3.ledger import Ledger
 
 REPORT_EVERY = 256

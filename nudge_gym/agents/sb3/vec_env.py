@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from nudge_gym.agents.actor import row_of
+from nudge_gym.core.columns import row_of
 from nudge_gym.core.costs import Cost
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.relay import Relay, twin

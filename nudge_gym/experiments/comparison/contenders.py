@@ -5,8 +5,8 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from nudge_gym.agents.method import Method
-from nudge_gym.agents.own_method import own_method
 from nudge_gym.agents.registry import find_method, methods, resolve
+from nudge_gym.agents.rivals.own import own_method
 from nudge_gym.experiments.calls import with_settings
 
 SHORTLIST = (

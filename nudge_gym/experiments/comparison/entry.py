@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from nudge_gym.agents.settings import whole_number
+from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
 from nudge_gym.experiments.comparison.contenders import contenders, unused_label
 from nudge_gym.experiments.comparison.report import CSV_VERSION, write_csv, write_page

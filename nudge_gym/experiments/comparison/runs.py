@@ -13,8 +13,7 @@ from gymnasium.vector import SyncVectorEnv
 
 from nudge_gym import __version__
 from nudge_gym.agents import evaluate_gain
-from nudge_gym.agents.base import run_of
-from nudge_gym.agents.building import make_agent
+from nudge_gym.agents.agent import make_agent, run_of
 from nudge_gym.agents.method import Method
 from nudge_gym.experiments.comparison.tasks import Task
 from nudge_gym.experiments.identity import value_stamp

@@ -9,7 +9,7 @@ from rings import Ring
 from small_models import ALGORITHMS, torch
 
 from nudge_gym import OptimalNudgingAgent, RivalAgent, compare, evaluate_gain
-from nudge_gym.agents.base import run_of
+from nudge_gym.agents.agent import run_of
 
 SMALL = {"net_arch": [16], "n_envs": 4}
 PPO = {**SMALL, **ALGORITHMS["PPO"][1], "batch_size": 128}

@@ -1,8 +1,8 @@
 """The learner that fits small networks to all samples."""
 
+from nudge_gym.agents.driver import nudging_method
 from nudge_gym.agents.learners.fitted.learner import FittedLearner
-from nudge_gym.agents.phases import nudging_method
-from nudge_gym.agents.spaces import discrete_actions
+from nudge_gym.core.codec import discrete_actions
 
 METHODS = [
     nudging_method(

@@ -7,9 +7,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.agents.learners.fitted.values import Policy
-from nudge_gym.agents.masks import flat_masks
-from nudge_gym.agents.spaces import MAX_PAIRS
-from nudge_gym.agents.streams import Stream
+from nudge_gym.core.codec import Codec
 
 MOST_REMEMBERED = 1 << 20
 """The samples whose masks stand in for one that is not given."""
@@ -17,24 +15,26 @@ BLOCK = 1 << 16
 
 
 class Actions:
-    def __init__(self, stream: Stream, replay: Replay) -> None:
-        self._observations, self._actions, self._replay = stream.observations, stream.actions, replay
-        self.can_list = stream.observations.count * stream.actions.size <= MAX_PAIRS
+    def __init__(self, codec: Codec, replay: Replay) -> None:
+        self._codec, self._actions, self._replay = codec, codec.actions, replay
         self._nearest: Any = None
         """The samples added when it was made, a tree of their states, its units, and their masks."""
 
     def choose(self, policy: Policy | None, observation: Any, action_masks: Any) -> Any:
-        rows = self._observations.rows(observation)
-        if not np.isfinite(rows).all():
-            raise ValueError(f"The observation {observation!r:.200} holds a number that is not finite.")
-        masks = None if action_masks is None else flat_masks(self._actions, action_masks, len(rows))
-        chosen = self._numbers(policy, rows, masks)
-        batched = self._observations.is_batch(observation)
-        return self._actions.elements(chosen) if batched else self._actions.element(int(chosen[0]))
+        def on_rows(rows: NDArray[np.float64], masks: Any) -> NDArray[np.float64]:
+            if not np.isfinite(rows).all():
+                raise ValueError(f"The observation {observation!r:.200} holds a number that is not finite.")
+            joint = None if masks is None else self._codec.masks.joint(masks)
+            return self._actions.numbered(self._numbers(policy, rows, joint))
+
+        return self._codec.predict(on_rows, observation, action_masks)
 
     def listed(self, policy: Policy | None) -> NDArray[Any]:
         """An action for every observation of a finite space, in C order."""
-        return self._actions.listed(self._numbers(policy, self._observations.every_row(), None))
+        observations = self._codec.observations
+        return self._actions.listed(
+            self._numbers(policy, observations.numbered(np.arange(observations.count)), None)
+        )
 
     def _numbers(self, policy: Policy | None, rows: NDArray[np.float64], masks: Any) -> NDArray[np.int64]:
         chosen = np.zeros(len(rows), np.int64)
@@ -64,5 +64,5 @@ class Actions:
                 self._nearest = replay.added, KDTree(states / scale), scale, masks[order[first]]
         _, tree, unit, known = self._nearest
         if tree is None:
-            return np.ones((len(rows), self._actions.size), bool)
+            return np.ones((len(rows), self._actions.count), bool)
         return known[tree.query((rows - replay.offset) / unit)[1]]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.network import Matrix, Network, fast
-from nudge_gym.agents.vectors import Flattener
+from nudge_gym.core.columns import Columns
 
 PLAIN, NEAR_FLOOR, EQUALS = range(3)
 """An input is a variable x; 1 / (1 + x − least), which tells small counts apart; or whether x has some value."""
@@ -17,14 +17,14 @@ FEATURE = np.dtype(
 )
 
 
-def choose_features(flattener: Flattener, rows: NDArray[np.float64]) -> NDArray[Any]:
+def choose_features(columns: Columns, rows: NDArray[np.float64]) -> NDArray[Any]:
     """The inputs for a space, given some observations of it."""
     found = []
     for column, values in enumerate(rows.T):
-        low, count = flattener.low[column], flattener.high[column] - flattener.low[column] + 1
+        low, count = columns.low[column], columns.high[column] - columns.low[column] + 1
         found.append((column, PLAIN, 0.0))
-        whole = flattener.whole[column]
-        if whole and 2 < count <= (FEW_NAMES if flattener.named[column] else FEW_VALUES):
+        whole = columns.whole[column]
+        if whole and 2 < count <= (FEW_NAMES if columns.named[column] else FEW_VALUES):
             found += [(column, EQUALS, low + value) for value in range(int(count))]
         elif count > 2 and (whole or np.array_equal(values, np.round(values))):
             # A declared bound may be as far off as the type allows. A count's floor is then 0, or the least seen.

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-from nudge_gym.agents.learner import Learner
+from nudge_gym.agents.learner import Finding, Learner
 from nudge_gym.agents.learners.fitted.acting import Actions
 from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.agents.learners.fitted.values import Policy, Values
-from nudge_gym.agents.loop import Finding
-from nudge_gym.agents.run import Snapshot, prefixed, under
-from nudge_gym.agents.streams import Stream, new_stream
-from nudge_gym.agents.trial import KEPT_REWARDS, NO_UPPER_BOUND, Trial, Verdict
+from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.agents.task import Task
+from nudge_gym.sampling import Source
+from nudge_gym.sampling.trial import KEPT_REWARDS, NO_UPPER_BOUND, Trial, Verdict
 from nudge_gym.search import Answer
 
 MOST_ACTIONS, MOST_COLUMNS = 4096, 4096
@@ -49,24 +49,34 @@ class FittedLearner(Learner):
     """False pays at the phase's ρ. ``benchmarks/standard.py`` measures both."""
 
     def __init__(
-        self, env: Any, seed: int | None, stream: Stream | None = None, *, online: bool = False
+        self,
+        task: Task,
+        seed: int | None,
+        source: Source | None = None,
+        rng: Any = None,
+        *,
+        online: bool = False,
     ) -> None:
         self._boldness = ONLINE_SHARE if online else 1.0
-        self.stream = stream = stream or new_stream(env, seed)
-        if stream.actions.size > MOST_ACTIONS or stream.observations.size > MOST_COLUMNS:
+        self.source = source = source or task.source()
+        self.rng = rng or np.random.default_rng(seed)
+        self.codec = codec = source.codec
+        codec.observations.require_numbers()
+        codec.actions.require_discrete()
+        if codec.actions.count > MOST_ACTIONS or codec.observations.size > MOST_COLUMNS:
             raise ValueError(
                 f"The fitted learner takes at most {MOST_ACTIONS:,} actions and {MOST_COLUMNS:,} numbers in an "
                 'observation. Use a neural learner, such as inner="ppo".'
             )
-        self.stride = stream.copies
-        self.replay = Replay(stream.observations.size, stream.actions.size, stream.copies)
+        self.stride = source.copies
+        self.replay = Replay(codec, source.copies)
         self.values: Values | None = None
-        self._actions = Actions(stream, self.replay)
+        self._actions = Actions(codec, self.replay)
         self._threads = ThreadpoolController()
         self._start = self._trial_start = self._end = self._rounds = self._rounds_done = 0
-        self._age = np.zeros(stream.copies, np.int64)
-        self._limits = np.full((2, stream.observations.size), [[-np.inf], [np.inf]])
-        self._trial = Trial(stream.copies, 0)
+        self._age = np.zeros(source.copies, np.int64)
+        self._limits = np.full((2, codec.observations.size), [[-np.inf], [np.inf]])
+        self._trial = Trial(source.copies, 0)
         self._kept: Policy | None = None
         self._verdict: Verdict | None = None
         """That of the policy that is kept."""
@@ -74,15 +84,15 @@ class FittedLearner(Learner):
 
     @property
     def steps(self) -> int:
-        return self.stream.steps
+        return self.source.steps
 
     @property
     def earned(self) -> tuple[float, float]:
-        return float(self.stream.earned[0]), float(self.stream.earned[1])
+        return float(self.source.earned[0]), float(self.source.earned[1])
 
     @property
     def policy(self) -> Any:
-        return self._actions.listed(self._acting()) if self._actions.can_list else self.act
+        return self._actions.listed(self._acting()) if self.codec.can_list else self.act
 
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         return self._actions.choose(self._acting(), observation, action_masks)
@@ -102,7 +112,7 @@ class FittedLearner(Learner):
         self._take_stock()
 
     def train(self, env: Any, steps: int) -> None:
-        self.stream.start()
+        self.source.start(self.rng)
         with self._threads.limit(limits=1, user_api="blas"):  # Threads only slow matrices this small.
             if self.steps < self._trial_start:
                 self._explore(steps // self.stride)
@@ -131,39 +141,40 @@ class FittedLearner(Learner):
         """Set the networks' scales, and the limits beyond which a copy has run away, from the samples so far."""
         if not len(self.replay):
             return
-        stream, seen = self.stream, self.replay.samples.arrival[: len(self.replay)]
+        codec, seen = self.codec, self.replay.samples.arrival[: len(self.replay)]
         if self.values is None:
-            self.values = Values(stream.observations, stream.actions.size, self.replay, stream.rng)
+            self.values = Values(codec.observations, codec.actions.count, self.replay, self.rng)
         self.values.rescale()
         low, high = seen.min(axis=0) + self.replay.offset, seen.max(axis=0) + self.replay.offset
-        reach = np.where(high > low, high - low + 4 * stream.observations.whole, np.inf)
+        reach = np.where(high > low, high - low + 4 * codec.observations.whole, np.inf)
         self._limits = np.array([low - reach, high + reach])
 
     def _is_far(self) -> NDArray[np.bool_]:
-        here = self.stream.step.here
+        here = self.source.observations
         return ((here < self._limits[0]) | (here > self._limits[1])).any(axis=1)
 
     def _explore(self, most: int) -> None:
         """Sample until the next round is due. Half of the very first phase takes random actions."""
-        stream, step, length = self.stream, self.stream.step, self._trial_start - self._start
+        source, length = self.source, self._trial_start - self._start
         due = self._start + length * ((self._rounds_done + 1) / self._rounds if self.values else 0.5)
         count = max(min(math.ceil((due - self.steps) / self.stride), most), 1)
         falling, policy = (
             self._boldness * (self.steps + FIRST_PHASE) ** -0.25,
             self.values.policy if self.values else None,
         )
-        for draws in stream.rng.random((count, self.stride)):
+        for draws in self.rng.random((count, self.stride)):
+            mask = self.codec.masks.joint(source.masks)
             if policy is None:
-                actions = (step.mask.cumsum(axis=1) > (draws * step.mask.sum(axis=1))[:, None]).argmax(axis=1)
+                actions = (mask.cumsum(axis=1) > (draws * mask.sum(axis=1))[:, None]).argmax(axis=1)
             else:
-                actions = policy.actions(step.here, step.mask, draws, STRAY * falling, EPSILON * falling)
-            stream.advance(actions)
+                actions = policy.actions(source.observations, mask, draws, STRAY * falling, EPSILON * falling)
+            step = source.step(self.codec.actions.numbered(actions))
             self.replay.add(step, step.is_sample)
         self._age += count
         if self.steps < self._start + LAST_RESTART * length:
             stale = self._is_far() | (self._age > RESTART * math.sqrt(self.steps))
             if stale.any():
-                stream.restart(stale)
+                source.restart(stale, seed=int(self.rng.integers(2**31)) if stale.all() else None)
                 self._age[stale] = 0
         if policy is None and self.steps >= due:
             self._take_stock()
@@ -179,18 +190,22 @@ class FittedLearner(Learner):
             self._rounds_done += 1
 
     def _try(self, values: Values, count: int) -> None:
-        stream, step, policy = self.stream, self.stream.step, values.policy
+        source, policy = self.source, values.policy
         # The states of a runaway would ruin the networks' scales.
         near = ~self._is_far()
         rewards, costs, counted = np.zeros((3, count, self.stride))
-        origins, arrivals = np.zeros((2, count, *step.here.shape))
+        origins, arrivals = np.zeros((2, count, *source.observations.shape))
         done = 0
         try:
             for done in range(count):
-                stream.advance(policy.actions(step.here, step.mask))
+                step = source.step(
+                    self.codec.actions.numbered(
+                        policy.actions(source.observations, self.codec.masks.joint(source.masks))
+                    )
+                )
                 self.replay.add(step, step.is_sample & near)
                 rewards[done], costs[done], counted[done] = step.reward, step.cost, step.is_sample
-                origins[done], arrivals[done] = step.origin, step.arrival
+                origins[done], arrivals[done] = step.observation, step.next_observation
             done = count
         finally:
             # The change in value cancels what the start of the trial, or a time limit's reset, would pass for gain.
@@ -221,17 +236,17 @@ class FittedLearner(Learner):
             self._kept, self._verdict = Policy(*(part.copy() for part in policy)), new
 
     def snapshot(self) -> Snapshot:
-        stream, trial = self.stream, self._trial
+        source, trial = self.source, self._trial
         data = {
-            "steps": stream.steps,
-            "rng": stream.rng.bit_generator.state,
+            "steps": source.steps,
+            "rng": self.rng.bit_generator.state,
             "phase": [self._start, self._trial_start, self._end, self._rounds, self._rounds_done, self._rho],
             "trial": [trial.length, trial.steps, trial.corrected],
             "verdict": self._verdict,
             "settled": self._settled,
         }
         arrays = {
-            "earned": stream.earned,
+            "earned": source.earned,
             "limits": self._limits,
             **prefixed("replay", self.replay.arrays()),
             **prefixed("trial", trial.arrays()),
@@ -241,10 +256,10 @@ class FittedLearner(Learner):
         return Snapshot(data, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
-        data, arrays, stream = snapshot.data, snapshot.arrays, self.stream
+        data, arrays, source, codec = snapshot.data, snapshot.arrays, self.source, self.codec
         self.replay.restore(under("replay", arrays))
         if saved := under("values", arrays):
-            self.values = Values(stream.observations, stream.actions.size, self.replay, stream.rng, saved)
+            self.values = Values(codec.observations, codec.actions.count, self.replay, self.rng, saved)
         if saved := under("kept", arrays):
             self._kept = Policy(**saved)
         if data["verdict"]:
@@ -257,7 +272,7 @@ class FittedLearner(Learner):
                 f"The agent was saved for {arrays['trial.rewards'].shape[1]} copies of the environment."
             )
         vars(self._trial).update(under("trial", arrays), steps=data["trial"][1], corrected=data["trial"][2])
-        stream.steps, stream.rng.bit_generator.state, stream.earned[:] = (
+        source.steps, self.rng.bit_generator.state, source.earned[:] = (
             data["steps"],
             data["rng"],
             arrays["earned"],

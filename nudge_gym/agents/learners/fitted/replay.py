@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym._compiled import njit
-from nudge_gym.agents.streams import Step
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.transitions import Transitions
 
 MEMORY = 512 * 2**20
 """The most bytes of samples. Past it, the oldest give way."""
@@ -28,7 +29,8 @@ class Samples(NamedTuple):
 
 
 class Replay:
-    def __init__(self, columns: int, n_actions: int, copies: int, memory: int = MEMORY) -> None:
+    def __init__(self, codec: Codec, copies: int, memory: int = MEMORY) -> None:
+        self._codec, columns, n_actions = codec, codec.observations.size, codec.actions.count
         self.samples = Samples(
             origin=np.zeros((0, columns), np.float32),
             arrival=np.zeros((0, columns), np.float32),
@@ -49,13 +51,14 @@ class Replay:
     def __len__(self) -> int:
         return min(self.added, self.most)
 
-    def add(self, step: Step, keep: NDArray[np.bool_]) -> None:
+    def add(self, step: Transitions, keep: NDArray[np.bool_]) -> None:
         capacity = len(self.samples.action)
         if self.added + len(keep) > capacity and capacity < self.most:
             if not capacity:
-                self.offset = np.round(step.origin[0])
+                self.offset = np.round(step.observation[0])
             self._grow(min(max(2 * capacity, FIRST_CAPACITY, 2 * len(keep)), self.most))
-        self.added = _add(*self.samples, self.offset, self.latest, self.added, keep, *step[:7], step.jumped)
+        listed = self._codec.listed(step)
+        self.added = _add(*self.samples, self.offset, self.latest, self.added, keep, *listed, step.jumped)
 
     def paths(self, rng: np.random.Generator, count: int, length: int) -> NDArray[np.int32]:
         """About ``count`` samples, as stretches of at most ``length`` that follow one another."""
@@ -117,8 +120,6 @@ def _add(  # The arrays come one by one, because Numba is slow to take a named t
         for column in range(len(offset)):
             origins[row, column] = origin[copy, column] - offset[column]
             arrivals[row, column] = arrival[copy, column] - offset[column]
-            if not np.isfinite(origins[row, column] + arrivals[row, column]):
-                raise ValueError("An observation holds a number that is not finite, or is beyond 1e38.")
         for choice in range(origin_mask.shape[1]):
             origin_masks[row, choice] = origin_mask[copy, choice]
             arrival_masks[row, choice] = arrival_mask[copy, choice]

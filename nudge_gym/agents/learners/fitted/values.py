@@ -14,8 +14,8 @@ from nudge_gym.agents.learners.fitted.features import choose_features, encode, r
 from nudge_gym.agents.learners.fitted.moves import Moves, find_moves
 from nudge_gym.agents.learners.fitted.network import BATCH, Matrix, Network, Targets, fast, forward
 from nudge_gym.agents.learners.fitted.replay import Replay
-from nudge_gym.agents.run import prefixed, under
-from nudge_gym.agents.vectors import Flattener
+from nudge_gym.agents.saving import prefixed, under
+from nudge_gym.core.columns import Columns
 
 ROUND_SAMPLES = 1 << 14
 """The samples that one round draws, pays at a ρ, and takes one pass over."""
@@ -60,7 +60,7 @@ NO_DRAWS = np.zeros(0)
 class Values:
     def __init__(
         self,
-        flattener: Flattener,
+        columns: Columns,
         n_actions: int,
         replay: Replay,
         rng: np.random.Generator,
@@ -68,7 +68,7 @@ class Values:
     ) -> None:
         self._replay, self._rng = replay, rng
         self.features = (
-            saved["features"] if saved else choose_features(flattener, self._observations(self._draw()))
+            saved["features"] if saved else choose_features(columns, self._observations(self._draw()))
         )
         self.readout = _readout(n_actions)
         self.value = Network(len(self.features), 1, rng)

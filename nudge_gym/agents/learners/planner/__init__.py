@@ -1,8 +1,8 @@
 """The tabular learner that keeps every sample, and plans on the model that they describe."""
 
+from nudge_gym.agents.driver import nudging_method
 from nudge_gym.agents.learners.planner.frequencies import FrequencyLearner
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
-from nudge_gym.agents.phases import nudging_method
 
 METHODS = [
     nudging_method("planner", PlanningLearner, "Model-based: plans on a table of all samples"),

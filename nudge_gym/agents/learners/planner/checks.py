@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.planner.empirical import FEW_SAMPLES, Core
 from nudge_gym.agents.learners.planner.walker import RECENT, Walker
-from nudge_gym.agents.tails import tail_caveat
+from nudge_gym.sampling.tails import tail_caveat
 
 THIN_SHARE = 2e-3
 """If a larger share of the samples fell on pairs that have hardly any, much of the task is still unknown."""

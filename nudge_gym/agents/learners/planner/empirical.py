@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from nudge_gym._compiled import njit
-from nudge_gym.agents.tabular.counts import Counts, entry_means
+from nudge_gym.agents.learners.tabular.counts import Counts, counts_njit, entry_means
 from nudge_gym.models import SMDP
 
 FEW_SAMPLES = 4
@@ -93,7 +92,7 @@ def build_model(counts: Counts, core: Core, pseudo_counts: NDArray[np.float64]) 
         return SMDP(indptr, next_state, probability, reward, np.maximum(cost, 1e-6 * cost.max()) * mask, mask)
 
 
-@njit(cache=True)
+@counts_njit
 def _successors(counts: Counts, n_states: int, n_actions: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
     pointers, targets = np.zeros(n_states + 1, np.int32), np.zeros(counts.size[0], np.int32)
     listed_for, size = np.zeros(n_states, np.int32), 0
@@ -110,7 +109,7 @@ def _successors(counts: Counts, n_states: int, n_actions: int) -> tuple[NDArray[
     return pointers, targets[:size]
 
 
-@njit(cache=True)
+@counts_njit
 def _tabulate(
     counts: Counts,
     states: NDArray[np.intp],

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.tabular.choice import best_score, random_best
-from nudge_gym.agents.tabular.compiled import Walk, rare_function, rule_function
-from nudge_gym.agents.tabular.counts import Counts, entry_means, new_counts, record, with_room
-from nudge_gym.agents.tabular.records import Record, as_record
+from nudge_gym.agents.learners.tabular.choice import best_score, random_best
+from nudge_gym.agents.learners.tabular.compiled import Walk, rare_function, rule_function
+from nudge_gym.agents.learners.tabular.counts import Counts, entry_means, new_counts, record, with_room
+from nudge_gym.agents.learners.tabular.records import Record, as_record
 
 NOISE_BONUS, NOVELTY_BONUS = 0.2, 0.5
 """After t steps, a pair with n samples of standard deviation σ has the bonus t^¼ (0.2 σ / √n + 0.5 / n). The

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.agents.learner import Finding
 from nudge_gym.agents.learners.planner.empirical import build_model, find_core
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
-from nudge_gym.agents.loop import Finding
 from nudge_gym.models import Solution, solve
 
 

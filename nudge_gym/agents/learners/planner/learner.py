@@ -7,19 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.agents.learner import Finding
 from nudge_gym.agents.learners.planner import checks, plans
 from nudge_gym.agents.learners.planner.empirical import FEW_SAMPLES, pair_totals
 from nudge_gym.agents.learners.planner.online import ONLINE_RULE, plan_if_due
 from nudge_gym.agents.learners.planner.uncertainty import best_rival, sampling_error, worth_and_variance
 from nudge_gym.agents.learners.planner.walker import LOCAL_BONUS, WALK_RULE, Stretches, new_walker
-from nudge_gym.agents.loop import Finding
-from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.streams import VectorTask, new_stream
-from nudge_gym.agents.tabular.env_sampler import EnvSampler
-from nudge_gym.agents.tabular.learner import TabularLearner, untried_caveat
-from nudge_gym.agents.tabular.stream_sampler import StreamSampler
-from nudge_gym.agents.tabular.table import Table
-from nudge_gym.agents.trial import FreeCycleError
+from nudge_gym.agents.learners.tabular.batch_sampler import new_sampler
+from nudge_gym.agents.learners.tabular.learner import TabularLearner, untried_caveat
+from nudge_gym.agents.learners.tabular.table import Table
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import Task
+from nudge_gym.sampling.trial import FreeCycleError
 from nudge_gym.search import Answer
 
 FIRST_PHASE = 512
@@ -66,15 +65,20 @@ class PlanningLearner(TabularLearner):
     )
 
     def __init__(
-        self, env: Any, seed: int | None, sampler: Any = None, *, restart_every: int = 0, online: bool = False
+        self,
+        task: Task,
+        seed: int | None,
+        sampler: Any = None,
+        *,
+        restart_every: int = 0,
+        online: bool = False,
     ) -> None:
-        if sampler is None and isinstance(env, VectorTask) and not restart_every:
-            sampler = StreamSampler(new_stream(env, seed))
         rule = ONLINE_RULE if online else WALK_RULE
-        super().__init__(Table(sampler or EnvSampler(env, seed, restart_every), rule, new_walker))
+        super().__init__(Table(sampler or new_sampler(task, seed, restart_every), rule, new_walker))
         self.stride, self._online = self.sampler.copies, bool(online)
         self.table.on_pause = self._pause
-        self._named = env.recurrent_state if getattr(env, "renewal", None) == "observation" else None
+        env = task.wrapper
+        self._named = env.recurrent_state if env and env.renewal == "observation" else None
         self._plan: Plan | None = None
         self._reference, self._rho = -1, 0.0
         self._marks = [[0, 0], [0, 0]]
@@ -158,7 +162,7 @@ class PlanningLearner(TabularLearner):
         plan_if_due(self.memory)
 
     def learn_from(self, samples: Iterable[tuple[Any, ...]]) -> None:
-        """Take in samples that another learner took from the same stream."""
+        """Take in samples that another learner took from the same source."""
         self.memory.stretches.trial_end = self.memory.stretches.local_end = 0
         self.sampler.feed(self.table.rule, self.table, samples)
 

@@ -13,8 +13,8 @@ from nudge_gym.agents.learners.planner.empirical import pair_totals
 from nudge_gym.agents.learners.planner.explorer import DAMPING, MAX_SWEEPS, Explorer
 from nudge_gym.agents.learners.planner.uncertainty import worth_and_variance
 from nudge_gym.agents.learners.planner.walker import Walker, walk_update
-from nudge_gym.agents.tabular.choice import random_best
-from nudge_gym.agents.tabular.compiled import UpdateRule, rule_function
+from nudge_gym.agents.learners.tabular.choice import random_best
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, rule_function
 
 Table = NDArray[np.float64]
 

@@ -13,7 +13,7 @@ from nudge_gym.agents.learners.planner.empirical import (
     pair_totals,
     randomness,
 )
-from nudge_gym.agents.tabular.counts import Counts
+from nudge_gym.agents.learners.tabular.counts import Counts
 from nudge_gym.models import SMDP, Solution, solve
 
 THIN_SUPPORT = 0.02

@@ -5,14 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym._compiled import njit
-from nudge_gym.agents.tabular.counts import Counts, entry_means, entry_scatter
+from nudge_gym.agents.learners.tabular.counts import Counts, counts_njit, entry_means, entry_scatter
 
 OWN_VARIANCE = 32
 """A pair with fewer samples borrows some variance from the others."""
 
 
-@njit(cache=True)
+@counts_njit
 def worth_and_variance(
     counts: Counts, visits: NDArray[np.float64], value: NDArray[np.float64], gain: float
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
@@ -39,7 +38,7 @@ def worth_and_variance(
     return mean.reshape(visits.shape), scatter.reshape(visits.shape)
 
 
-@njit(cache=True)
+@counts_njit
 def sampling_error(
     worth: NDArray[np.float64],
     variance: NDArray[np.float64],

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.planner.explorer import Explorer, explore, explore_update, new_explorer
-from nudge_gym.agents.tabular.choice import random_best
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk, rule_function
-from nudge_gym.agents.tabular.counts import find_entry
-from nudge_gym.agents.tabular.records import Record, as_record, record_array
+from nudge_gym.agents.learners.tabular.choice import random_best
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk, rule_function
+from nudge_gym.agents.learners.tabular.counts import find_entry
+from nudge_gym.agents.learners.tabular.records import Record, as_record, record_array
 
 FIRST_KEPT = 8
 """A pair's first samples are never held out: without them there would be no plan to judge."""

@@ -1,42 +1,37 @@
 """One walk through one environment: in a compiled loop on a tabular task, and step by step on any other."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.masks import MaskReader
-from nudge_gym.agents.tabular.compiled import Compiled, draw_restart
-from nudge_gym.agents.tabular.sampler import Sampler
+from nudge_gym.agents.learners.tabular.compiled import Compiled, draw_restart
+from nudge_gym.agents.learners.tabular.sampler import Sampler
+from nudge_gym.core.policy import Policy, TablePolicy
 from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.sampling import as_source
+from nudge_gym.sampling.single import EnvSource
+from nudge_gym.sampling.table import TableSource
 from nudge_gym.wrappers import NudgedRewardWrapper
-from nudge_gym.wrappers.counted import Counted
-from nudge_gym.wrappers.renewal import is_bare
 
 
 class EnvSampler(Sampler):
-    """Both ways of sampling give the same transitions.
+    """Both ways of sampling give the same transitions. The wrapper says where cycles end."""
 
-    The end of an episode is a transition to the start of the next. A time limit is a jump, not a transition.
-    """
+    source: EnvSource
 
     def __init__(
         self, env: NudgedRewardWrapper, seed: int | None, restart_every: int = 0, restart_odds: Any = None
     ) -> None:
-        if not isinstance(env, NudgedRewardWrapper):
-            raise TypeError(
-                "This method needs one Gymnasium environment. The default learner takes a vector of them."
-            )
         if not (isinstance(restart_every, int | np.integer) and restart_every >= 0):
             raise ValueError(
                 f"restart_every must be a number of steps, or 0 for never, not {restart_every!r}."
             )
         self._task = env.unwrapped if isinstance(env.unwrapped, TabularEnv) else None
         listed = self._task is not None and env.observation_space == self._task.observation_space
-        super().__init__(env.observation_space, env.action_space, np.random.default_rng(seed), listed)
+        super().__init__(as_source(env), np.random.default_rng(seed), listed)
         self.env = env
-        self.reference = -1
-        """The state whose arrivals end cycles when the wrapper makes no split; -1 for none."""
+        self.makes_splits = env.renewal != "none"
         self.restart_every = int(restart_every)
         odds = np.asarray(() if restart_odds is None else restart_odds, float)
         fits = (
@@ -50,11 +45,9 @@ class EnvSampler(Sampler):
                 "restart_odds needs restart_every, a tabular task, and a weight for each of its states."
             )
         self._restart_odds = np.cumsum(odds)
-        self._reset_seed = None if seed is None else int(self._rng.integers(2**31))
-        self._started = False
+        self.source.seed = None if seed is None else int(self._rng.integers(2**31))
         self._task_state = -1
-        self._masks = MaskReader(env, self.actions)
-        self.compiled = is_plain_table(env.env) and env.cost == "cost" and env.renewal != "predicate"
+        self.compiled = isinstance(self.source, TableSource) and env.renewal != "predicate"
         if self.compiled:
             self.chunk = 1 << 20
         self.walk.uniform[0] = self._rng.random()
@@ -77,32 +70,53 @@ class EnvSampler(Sampler):
 
     def start(self) -> None:
         """Also resets the environment if somebody else has moved it."""
-        if not self._started or (self._task is not None and self._task.state != self._task_state):
-            self._arrive(*self.env.reset(seed=self._reset_seed))
-            self._started, self._reset_seed = True, None
-            self._note_task_state()
+        if self._task is not None and self._task.state != self._task_state:
+            self.source.started = False
+        if not self.source.started:
+            self.source.start()
+            self.catch_up()
+
+    def following(self, greedy: NDArray[np.int64]) -> Policy:
+        if self.compiled:
+            return TablePolicy(self.codec, greedy)
+        policy, actions = super().following(greedy), {}
+
+        def one(observation: Any, mask: Any) -> Any:
+            """The action of each state is looked up once."""
+            flags = self.source.mask()
+            state = self.states.key(observation), flags.tobytes()
+            if state not in actions:
+                actions[state] = policy(self.codec.observations.row(observation), flags)[0]
+            return self.actions.element(actions[state])
+
+        policy.one, policy.takes_masks = one, False
+        return policy
+
+    def catch_up(self) -> None:
+        super().catch_up()
+        if self.source.started:
+            self._arrive()
+        self._note_task_state()
 
     def position(self) -> dict[str, Any]:
-        task = self._task if self._started else None
+        task = self._task if self.source.started else None
         return {
             **super().position(),
-            "reference": self.reference,
-            "reset_seed": self._reset_seed,
+            "reset_seed": self.source.seed,
             "task": task and {"state": task.state, "rng": task.np_random.bit_generator.state},
         }
 
     def resume(self, position: dict[str, Any]) -> None:
         """Our own tabular tasks go on from where they were. Any other environment is reset."""
         super().resume(position)
-        self.reference = position["reference"]
-        self._reset_seed = position["reset_seed"]
+        self.source.seed = position["reset_seed"]
         if self._task is not None and position["task"]:
-            self.env.reset(seed=0, options={"state": position["task"]["state"]})
+            self.source.reset(seed=0, options={"state": position["task"]["state"]})
             self._task.np_random.bit_generator.state = position["task"]["rng"]
-            self._started = True
+            self.source.started = True
             self._note_task_state()
         elif self.steps:
-            self._reset_seed = int(self._rng.integers(2**31))
+            self.source.seed = int(self._rng.integers(2**31))
 
     def _note_task_state(self) -> None:
         if self._task is not None:
@@ -112,9 +126,11 @@ class EnvSampler(Sampler):
         try:
             (self._run_compiled if self.compiled else self._run_stepwise)(compiled, holder, steps)
         except BaseException:
-            self._started = self.compiled  # A step may be half done.
+            self.source.started = self.compiled  # A step may be half done.
             raise
         finally:
+            self.source.steps = self.steps
+            self.source.forget_arrays()
             self._note_task_state()
 
     def _run_compiled(self, compiled: Compiled, holder: Any, steps: int) -> None:
@@ -134,47 +150,34 @@ class EnvSampler(Sampler):
             )
         finally:
             task.state = self.state
+            cast(TableSource, self.source).catch_up()
 
     def _run_stepwise(self, compiled: Compiled, holder: Any, steps: int) -> None:
-        env, walk = self.env, self.walk
+        source, walk, task = self.source, self.walk, self._task
         act, update = compiled.for_memory(holder.memory)
+        state, uniform = self.state, walk.uniform[0]
         for _ in range(steps):
-            state = self.state
-            action = act(holder.memory, state, walk.uniform[0])
-            observation, _, terminated, truncated, info = env.step(self.actions.element(action))
-            reward, cost = info["original_reward"], info["cost"]
+            action = act(holder.memory, state, uniform)
+            reward, cost, _, jumped, info = source.advance(self.actions.nth(action))
             walk.steps[0] += 1
             walk.earned[0] += reward
             walk.earned[1] += cost
-            if terminated and (info["inner_terminated"] or not truncated):
-                arrival, truncated = self._arrive(*env.reset()), False
-            else:
-                arrival = self._arrive(observation, info)
+            arrival = self._arrive()
             walk.uniform[0] = uniform = self._rng.random()
             ended = info["recurrent"] or arrival == self.reference
             full = update(holder.memory, (state, action, reward, cost, arrival, ended, uniform))
+            state = arrival
             if self.restart_every and self.steps % self.restart_every == 0:
-                task = self._task
                 start = task and draw_restart(task.dynamics, self._restart_odds, task.np_random)
-                self._arrive(*env.reset(options={"state": start} if task else None))
-            elif truncated:
-                self._arrive(*env.reset())
+                source.reset(options={"state": start} if task else None)
+                state = self._arrive()
+            elif jumped:
+                source.reset()
+                state = self._arrive()
             if full:
                 return
 
-    def _arrive(self, observation: Any, info: dict[str, Any]) -> int:
-        self.walk.state[0] = state = self._row(self.states.key(observation), self._masks.after(info))
+    def _arrive(self) -> int:
+        mask = self.codec.masks.joint(self.source.mask())[0]
+        self.walk.state[0] = state = self._row(self.states.key(self.source.observation), mask)
         return state
-
-
-def is_plain_table(env: Any) -> bool:
-    """Whether skipping ``env.step`` would change nothing."""
-    task = env.unwrapped
-    return (
-        is_bare(env, (Counted,))
-        and isinstance(task, TabularEnv)
-        and all(
-            getattr(getattr(task, name), "__func__", None) is getattr(TabularEnv, name)
-            for name in ("step", "reset", "observe")
-        )
-    )

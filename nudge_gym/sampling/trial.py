@@ -6,21 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.tails import tail_caveat
-from nudge_gym.core.estimate import ratio_error, ratio_interval
+from nudge_gym.core.estimate import Sums, batches_of, ratio_error, ratio_interval
+from nudge_gym.sampling.tails import tail_caveat
 
 BINS, WARM_UP = 36, 4
 """A trial is cut into this many stretches of time. The first few are left out: another policy led to them."""
 BATCHES = 16
+"""Half the usual number: a trial is short, and longer batches are closer to independent."""
 LEAST_STEPS = 8 * BINS
 """A shorter trial gives no bound."""
 CONFIDENCE = 0.97
 """The two-sided level of the bound. It is above 95% because batch means understate a slow process's error."""
 DRIFT = 0.85
 """A gain whose batches fall with time by this correlation has not settled."""
-DOUBTED = 0.5
+CORRECTION_ERROR = 0.5
 """Corrections come from learnt values, so this share of their sum is taken to be wrong."""
 KEPT_REWARDS = 1 << 15
+"""Enough to judge the tails by, many times over."""
 NO_UPPER_BOUND = (
     "This learner shows what its policy earns, and cannot bound the best gain, which may be better. "
     "More samples may find a better policy."
@@ -44,23 +46,22 @@ class Verdict(NamedTuple):
     caveats: tuple[str, ...]
 
 
-class Trial:
-    """Sums of reward and cost for each copy of the environment and each stretch of ``length`` steps of them all."""
+class Trial(Sums):
+    """The sums of a policy's trial, of ``length`` steps of each copy."""
 
     def __init__(self, copies: int, length: int) -> None:
-        self.length = length
-        self.rewards, self.costs = np.zeros((BINS, copies)), np.zeros((BINS, copies))
+        super().__init__(copies, length, BINS)
         self.recent = np.zeros((max(min(length, KEPT_REWARDS // copies), 1), copies))
         """The latest rewards, for a look at their tails."""
-        self.steps, self.corrected = 0, 0.0
+        self.corrected = 0.0
 
-    def add(self, rewards: Any, costs: Any, corrections: Any = 0.0) -> None:
+    def add(self, rewards: Any, costs: Any, corrections: Any = 0.0, *, measures: Any = None) -> None:
         """Takes a row for each step, and a column for each copy. The corrections must have a long-run mean of 0."""
-        steps = self.steps + np.arange(len(rewards))
-        np.add.at(self.rewards, steps * BINS // max(self.length, 1), rewards + corrections)
-        np.add.at(self.costs, steps * BINS // max(self.length, 1), costs)
-        self.recent[steps % len(self.recent)] = rewards
-        self.steps += len(rewards)
+        kept = min(len(rewards), len(self.recent))
+        super().add(rewards + corrections, costs, measures=measures)
+        self.recent[np.arange(self.steps - kept, self.steps) % len(self.recent)] = rewards[
+            len(rewards) - kept :
+        ]
         self.corrected += float(np.sum(corrections))
 
     def verdict(self, rewards_seen: Any = None) -> Verdict | None:
@@ -78,9 +79,9 @@ class Trial:
         # Copies are independent, and stretches of one copy only nearly so. Longer stretches show if they are not.
         copies = rewards.shape[1]
         stretches = max(BATCHES >> (copies.bit_length() - 1), 1)
-        error = max(_error(rewards, costs, groups) for groups in (stretches, max(stretches // 2, 1)))
+        error = max(ratio_error(batches_of(rewards, costs, groups)) for groups in (stretches, stretches // 2))
         low = ratio_interval(float(gain), error, stretches * copies, CONFIDENCE)[0]
-        low -= DOUBTED * abs(self.corrected) / self.costs.sum()
+        low -= math.inf if self.time_limits else CORRECTION_ERROR * abs(self.corrected) / self.costs.sum()
         seen = self.recent.ravel() if rewards_seen is None else rewards_seen
         caveats = tail_caveat(seen - np.median(seen))
         if not math.isfinite(low):
@@ -88,7 +89,7 @@ class Trial:
                 "A time limit reset the task during the trial, and what a reset is worth is unknown, so the gain may "
                 "be off either way. Remove the time limit.",
             )
-        surplus = _joined(rewards - gain * costs, BATCHES).sum(axis=1)
+        surplus = (rewards - gain * costs).reshape(BATCHES, -1).sum(axis=1)
         if (
             np.ptp(surplus) > 1e-9 * abs(rewards.sum())
             and np.corrcoef(surplus, range(BATCHES))[0, 1] < -DRIFT
@@ -102,13 +103,3 @@ class Trial:
 
     def arrays(self) -> dict[str, NDArray[np.float64]]:
         return {"rewards": self.rewards, "costs": self.costs, "recent": self.recent}
-
-
-def _joined(sums: NDArray[np.float64], groups: int) -> NDArray[np.float64]:
-    return sums.reshape(groups, -1, sums.shape[1]).sum(axis=1)
-
-
-def _error(rewards: NDArray[np.float64], costs: NDArray[np.float64], groups: int) -> float:
-    return ratio_error(
-        np.column_stack([_joined(rewards, groups).ravel(), _joined(costs, groups).ravel()]).tolist()
-    )

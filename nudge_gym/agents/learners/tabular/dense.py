@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym._compiled import njit
-from nudge_gym.agents.spaces import index_spaces
-from nudge_gym.agents.tabular.compiled import Walk, rule_function
-from nudge_gym.agents.tabular.records import Record, as_record
+from nudge_gym.agents.learners.tabular.compiled import Walk, rule_function
+from nudge_gym.agents.learners.tabular.records import Record, as_record
+from nudge_gym.core.codec import discrete_spaces
 
 MOST_TRANSITIONS = 1_000_000
 """The most states × actions × states. Time grows with that, and with the cube of the states."""
@@ -53,11 +53,12 @@ def new_dense(walk: Walk) -> Dense:
 
 
 def small_spaces(observations: Any, actions: Any) -> None:
-    states, choices = index_spaces(observations, actions)
-    if states.size**2 * choices.size > MOST_TRANSITIONS:
+    codec = discrete_spaces(observations, actions)
+    states, choices = codec.observations, codec.actions
+    if states.count**2 * choices.count > MOST_TRANSITIONS:
         raise ValueError(
-            f"This method keeps every possible transition, at most {MOST_TRANSITIONS:,}; {states.size:,} states and "
-            f"{choices.size:,} actions need more."
+            f"This method keeps every possible transition, at most {MOST_TRANSITIONS:,}; {states.count:,} states and "
+            f"{choices.count:,} actions need more."
         )
 
 

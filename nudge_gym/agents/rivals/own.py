@@ -6,18 +6,16 @@ from functools import partial
 from typing import Any
 
 import gymnasium
-import numpy as np
 
 from nudge_gym._sources import source_stamp
-from nudge_gym.agents.actor import Actor
-from nudge_gym.agents.base import Agent, run_of
-from nudge_gym.agents.learner import state_of
-from nudge_gym.agents.method import Method, any_spaces, each
+from nudge_gym.agents.method import Method, Phase, Report, Run, any_spaces, each
 from nudge_gym.agents.method import grid as combinations
-from nudge_gym.agents.run import Phase, Report, Run, Snapshot
-from nudge_gym.agents.settings import check_options, nudged
-from nudge_gym.agents.spaces import is_batch
+from nudge_gym.agents.saving import Snapshot, state_of
+from nudge_gym.agents.task import nudged
+from nudge_gym.core.checks import check_options
 from nudge_gym.core.costs import Cost
+from nudge_gym.sampling import as_source
+from nudge_gym.sampling.policies import Predictor
 from nudge_gym.wrappers.counted import Counted
 from nudge_gym.wrappers.nudged import is_nudged
 
@@ -51,11 +49,13 @@ class OwnRun(Run):
             raise TypeError(
                 f"make must return something with learn, predict and gain; {own!r} has no {missing[0]}."
             )
-        self._steps, self._space = 0, env.observation_space
+        self._steps, self._codec = 0, as_source(env).codec
+        self._inner: Run | None = own._run if isinstance(getattr(own, "_run", None), Run) else None
+        """The run of one of our own agents, if that is what the user made."""
 
     @property
     def num_timesteps(self) -> int:
-        return self.own.num_timesteps if isinstance(self.own, Agent) else self._steps
+        return self._inner.num_timesteps if self._inner else self._steps
 
     @property
     def gain(self) -> float:
@@ -69,8 +69,8 @@ class OwnRun(Run):
 
     @property
     def earned(self) -> tuple[float, float]:
-        if isinstance(self.own, Agent):
-            return run_of(self.own).earned
+        if self._inner:
+            return self._inner.earned
         counter = self._counted or getattr(self._env, "statistics", None)
         return (
             (counter.total_reward, counter.total_cost) if counter and counter.total_cost else super().earned
@@ -78,7 +78,7 @@ class OwnRun(Run):
 
     @property
     def history(self) -> list[Phase]:
-        return self.own.history if isinstance(self.own, Agent) else []
+        return self.own.history if self._inner else []
 
     @property
     def caveats(self) -> list[str]:
@@ -86,13 +86,19 @@ class OwnRun(Run):
 
     @property
     def policy(self) -> Any:
-        return self.own.policy if isinstance(self.own, Agent) else Actor(self.own)
+        return (
+            self.own.policy if self._inner else partial(self.predict, deterministic=True, action_masks=None)
+        )
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
-        actor = Actor(self.own, deterministic)
-        if isinstance(self.own, Agent) or not is_batch(self._space, observation):
-            return actor(observation, action_masks, False)
-        return actor.for_each(np.asarray(observation), len(observation), action_masks, False)
+        codec, policy = self._codec, Predictor(self._codec, self.own, deterministic)
+        if self._inner or not codec.observations.is_batch(observation):
+            return policy.one(observation, action_masks)
+
+        def choose(rows: Any, masks: Any) -> Any:
+            return policy(rows, codec.masks.all_allowed(len(rows)) if masks is None else masks)
+
+        return codec.predict(choose, observation, action_masks)
 
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
         self.own.learn(steps)
@@ -101,13 +107,13 @@ class OwnRun(Run):
         self._steps += steps
 
     def snapshot(self) -> Snapshot:
-        if isinstance(self.own, Agent):
-            return run_of(self.own).snapshot()
+        if self._inner:
+            return self._inner.snapshot()
         return Snapshot({"steps": self._steps}, state_of(self.own))
 
     def restore(self, snapshot: Snapshot) -> None:
-        if isinstance(self.own, Agent):
-            run_of(self.own).restore(snapshot)
+        if self._inner:
+            self._inner.restore(snapshot)
         else:
             self._steps = snapshot.data["steps"]
             self.own.set_state(snapshot.arrays)

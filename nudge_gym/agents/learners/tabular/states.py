@@ -3,11 +3,9 @@
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import NDArray
 
-from nudge_gym.agents.spaces import MAX_PAIRS
-from nudge_gym.agents.vectors import Flattener
+from nudge_gym.core.codec import Codec
 
 SMALL_PAIRS = 1 << 16
 """A space with no more pairs of state and action has a row for each observation from the start, in C order."""
@@ -17,18 +15,17 @@ Key = tuple[float, ...]
 class States:
     """In a large space, rows are given out as states turn up, so a table grows with the states seen."""
 
-    def __init__(self, space: spaces.Space[Any], n_actions: int, listed: bool) -> None:
-        self.flattener = flattener = Flattener(space)
-        if not flattener.whole.all():
+    def __init__(self, codec: Codec, listed: bool) -> None:
+        self.columns = columns = codec.observations
+        space, n_actions = columns.space, codec.actions.count
+        if not columns.whole.all():
             raise ValueError(f'A table needs a discrete observation space, not {space}. Use inner="fitted".')
-        self.can_list = flattener.count * n_actions <= MAX_PAIRS
-        """Whether an array can hold an action for every observation."""
-        self.reserved = int(flattener.count) if listed or flattener.count * n_actions <= SMALL_PAIRS else 0
+        self.reserved = int(columns.count) if listed or columns.count * n_actions <= SMALL_PAIRS else 0
         self.later: list[Key] = []
         """The observation of each row after the reserved ones."""
         self._rows: dict[Key, list[int]] = {}
         self._known: dict[tuple[Key, bytes], int] = {}
-        self._is_index = isinstance(space, spaces.Discrete)
+        self._is_flat = not columns.parts and len(space.shape or ()) == 1
 
     def __len__(self) -> int:
         return self.reserved + len(self.later)
@@ -39,11 +36,15 @@ class States:
         return len(self.later) > (0 if self.reserved else len(self._rows))
 
     def key(self, observation: Any) -> Key:
-        if self._is_index and isinstance(observation, int | np.integer):
+        if self.columns.is_scalar and isinstance(observation, int | np.integer):
             return (int(observation),)
-        if self.flattener.is_plain and isinstance(observation, np.ndarray) and observation.ndim == 1:
+        if (
+            self._is_flat
+            and isinstance(observation, np.ndarray)
+            and observation.shape == (self.columns.size,)
+        ):
             return tuple(observation.tolist())
-        return tuple(self.flattener.rows(observation).ravel().tolist())
+        return tuple(self.columns.row(observation)[0].tolist())
 
     def row(
         self, key: Key, mask: NDArray[np.bool_], seen: NDArray[np.bool_], allowed: NDArray[np.bool_]
@@ -62,7 +63,7 @@ class States:
     def rows_of(self, key: Key) -> list[int]:
         """The rows of an observation: none if it has not been seen, and several if its mask varies."""
         if key not in self._rows:
-            self._check(np.array([key], float))
+            self.columns.check(np.array([key], float))
         first = self._numbers(np.array([key], float)).tolist() if self.reserved else []
         return first + self._rows.get(key, [])
 
@@ -70,7 +71,7 @@ class States:
         self, rows: NDArray[np.float64], masks: NDArray[np.bool_] | None, allowed: Any
     ) -> NDArray[np.int64]:
         """The row for each observation, or -1. Of twins, that with the given mask, or else with the fewest actions."""
-        self._check(rows)
+        self.columns.check(rows)
         found = self._numbers(rows) if self.reserved else np.full(len(rows), -1)
         for place, key in enumerate(map(tuple, rows.tolist()) if self.later else ()):
             if key in self._rows:
@@ -87,17 +88,17 @@ class States:
 
     def in_space_order(self, allowed: Any) -> NDArray[np.int64]:
         """The row of every observation of the space, or -1."""
-        found = np.arange(self.reserved) if self.reserved else np.full(int(self.flattener.count), -1)
+        found = np.arange(self.reserved) if self.reserved else np.full(int(self.columns.count), -1)
         if self.later:
             rows = np.array(list(self._rows), float)
             found[self._numbers(rows)] = self.find(rows, None, allowed)
         return found
 
     def element(self, row: int) -> Any:
-        flattener = self.flattener
+        columns = self.columns
         if row >= self.reserved:
-            return flattener.element(np.array(self.later[row - self.reserved], float))
-        return flattener.element(np.unravel_index(row, flattener.sizes) + flattener.low)
+            return columns.element(np.array(self.later[row - self.reserved], float))
+        return columns.nth(int(row))
 
     def restore(self, reserved: int, later: NDArray[np.float64]) -> None:
         self.reserved, self.later, self._rows, self._known = reserved, [], {}, {}
@@ -110,16 +111,4 @@ class States:
         return len(self) - 1
 
     def _numbers(self, rows: NDArray[np.float64]) -> NDArray[np.int64]:
-        return np.ravel_multi_index(
-            tuple((rows - self.flattener.low).T.astype(np.int64)), self.flattener.sizes
-        )
-
-    def _check(self, rows: NDArray[np.float64]) -> None:
-        flattener = self.flattener
-        fits = rows.shape[1] == flattener.size and (rows >= flattener.low) & (rows <= flattener.high) & (
-            rows % 1 == 0
-        )
-        if not np.all(fits):
-            row = rows[np.argmin(np.all(fits, axis=1)) if np.ndim(fits) else 0]
-            shown = ", ".join(f"{value:.15g}" for value in row)
-            raise ValueError(f"The observation ({shown}) is not in the observation space {flattener.space}.")
+        return self.columns.numbers(rows, check=False)

@@ -3,14 +3,18 @@
 Rewards and costs are kept apart, so the counts are valid at every ρ.
 """
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym._compiled import njit
-from nudge_gym.agents.tabular.compiled import rule_function
-from nudge_gym.agents.tabular.records import record_array
+from nudge_gym.agents.learners.tabular.compiled import rule_function
+from nudge_gym.agents.learners.tabular.records import record_array
+
+counts_njit = njit(sources=[Path(__file__)])
+"""Compiles a function of another file that takes ``Counts``, so that its cache follows this file too."""
 
 
 class Moments(NamedTuple):

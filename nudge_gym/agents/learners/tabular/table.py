@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk
-from nudge_gym.agents.tabular.sampler import Sampler
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk
+from nudge_gym.agents.learners.tabular.sampler import Sampler
+from nudge_gym.agents.saving import Snapshot
 
 RENAMED = {"luck": "uniform", "pull": "frontier_value"}
 """The arrays of a version 1 save that have another name now."""

@@ -1,4 +1,4 @@
-"""Minimising: every learner maximises, so an expense changes sign on its way in, and results on their way out."""
+"""A user's task as the methods get it."""
 
 import copy
 from dataclasses import replace
@@ -7,11 +7,49 @@ from typing import Any
 import gymnasium
 from gymnasium.vector import VectorEnv, VectorWrapper
 
-from nudge_gym.agents.run import Phase
+from nudge_gym.core.costs import Cost
 from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.sampling import Source, as_source
 from nudge_gym.wrappers import NudgedRewardWrapper
-from nudge_gym.wrappers.nudged import is_nudged
+from nudge_gym.wrappers.nudged import is_nudged, refuse_old_gym
 from nudge_gym.wrappers.renewal import is_bare
+
+
+class Task:
+    """What a method is made for. Most step a ``source``. Those that count cycles, and users' learners, need ``env``.
+
+    Attributes:
+        given: The task as the user gave it.
+        wrapper: A single environment in its ``NudgedRewardWrapper``; None for any other task.
+    """
+
+    def __init__(self, given: Any, recurrent_state: Any, cost: Cost) -> None:
+        self.given, self.recurrent_state, self.cost = given, recurrent_state, cost
+        self.wrapper = nudged(given, recurrent_state, cost) if isinstance(given, gymnasium.Env) else None
+        self.codec = self.source().codec
+
+    def source(self, seed: int | None = None, copies: int | None = None) -> Source:
+        """A new source, with no wrapper in the way that the user did not put there."""
+        return as_source(
+            self.given, cost=None if self.cost == "cost" else self.cost, seed=seed, copies=copies
+        )
+
+    @property
+    def env(self) -> NudgedRewardWrapper:
+        return self.wrapper or nudged(self.given, self.recurrent_state, self.cost)
+
+
+def nudged(env: Any, recurrent_state: Any, cost: Cost) -> NudgedRewardWrapper:
+    """The environment in its wrapper, unless the user has put it there."""
+    refuse_old_gym(env)
+    if not isinstance(env, gymnasium.Env):
+        raise TypeError(
+            f"This learner needs one Gymnasium environment, not {env!r}. The default learner also takes a vector "
+            'of them. For a model, use gym.make("TabularSMDP-v0", model=model).'
+        )
+    if isinstance(env, NudgedRewardWrapper) and recurrent_state is None and cost == "cost":
+        return env
+    return NudgedRewardWrapper(env, recurrent_state=recurrent_state, cost=cost)
 
 
 class Negated(gymnasium.RewardWrapper[Any, Any], gymnasium.utils.RecordConstructorArgs):
@@ -33,7 +71,7 @@ class NegatedVector(VectorWrapper):
 
 
 def negated(env: Any) -> Any:
-    """The environment with each reward's sign changed. The one that was given stays as it is."""
+    """The environment with each reward's sign changed, since every learner maximises. The given one stays as it is."""
     if isinstance(env, VectorEnv):
         return NegatedVector(env)
     if isinstance(env, NudgedRewardWrapper):
@@ -51,12 +89,3 @@ def negated(env: Any) -> Any:
     twin.model = replace(model, reward=-model.reward, outcome_reward=outcomes)
     twin.dynamics = dynamics._replace(reward=-dynamics.reward, reward_noise=-dynamics.reward_noise)
     return twin
-
-
-def opposite(ends: tuple[float, float]) -> tuple[float, float]:
-    return 0.0 - ends[1], 0.0 - ends[0]
-
-
-def as_expense(phase: Phase) -> Phase:
-    numbers = {name: 0.0 - getattr(phase, name) for name in ("rho", "value", "gain")}
-    return replace(phase, **numbers, bracket=opposite(phase.bracket), interval=opposite(phase.interval))

@@ -1,19 +1,44 @@
-"""An agent's save file: a zip of JSON and NumPy arrays, with no pickle of ours."""
+"""Each method's ``Snapshot`` is saved as a zip of JSON and NumPy arrays, with no pickle of ours."""
 
 import io
 import json
 import os
 import zipfile
 import zlib
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nudge_gym._files import atomic_path
-from nudge_gym.agents.run import Snapshot
 
 FORMAT, VERSION = "nudge-gym agent", 2
 READABLE = (1, 2)
+
+
+@dataclass
+class Snapshot:
+    """The contents of a save: JSON data, numeric arrays, and files that a third party wrote."""
+
+    data: dict[str, Any] = field(default_factory=dict)
+    arrays: dict[str, NDArray[Any]] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+
+
+def prefixed(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of one part of a save, under names that no other part has."""
+    return {f"{prefix}.{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name[len(prefix) + 1 :]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
+
+
+def state_of(owner: Any) -> dict[str, Any]:
+    if not hasattr(owner, "get_state"):
+        raise TypeError("To be saved, the learner needs get_state() and set_state(state) methods.")
+    return dict(owner.get_state())
 
 
 def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:

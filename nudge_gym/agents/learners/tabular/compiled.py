@@ -19,16 +19,13 @@ from numba import float64, int64, typeof
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from nudge_gym._compiled import njit
+from nudge_gym._compiled import NO_ALLOCATION, njit
+from nudge_gym._compiled import rule_function as rule_function
 from nudge_gym.envs import sampling
 from nudge_gym.envs.sampling import Dynamics, draw_state, draw_transition
 
-# Without reference counting, passing tables to a function costs nothing; such a function cannot allocate.
-_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
-rule_function = register_jitable(**_OPTIONS, forceinline=True)
-"""Marks a function as usable both from Python and inside a rule."""
-rare_function = register_jitable(**_OPTIONS)
-"""The same, for a function that is kept out of the hot path."""
+rare_function = register_jitable(**NO_ALLOCATION)
+"""As ``rule_function``, for a function that is kept out of the hot path."""
 rule_function(draw_state)
 rule_function(draw_transition)
 
@@ -128,6 +125,6 @@ def compile_rule(rule: UpdateRule) -> Compiled:
 
     def cached(function: Callable[..., Any]) -> Any:
         function.__qualname__ = f"{update.__name__}.{function.__name__}"
-        return njit(sources=sources, **_OPTIONS)(function)
+        return njit(sources=sources, **NO_ALLOCATION)(function)
 
     return Compiled(cached(run), cached(act_once), cached(update_once))

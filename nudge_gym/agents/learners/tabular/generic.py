@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.tabular.choice import best_score, epsilon_greedy
-from nudge_gym.agents.tabular.compiled import UpdateRule, Walk, rule_function
-from nudge_gym.agents.tabular.records import Record, as_record
+from nudge_gym.agents.learners.tabular.choice import best_score, epsilon_greedy
+from nudge_gym.agents.learners.tabular.compiled import UpdateRule, Walk, rule_function
+from nudge_gym.agents.learners.tabular.records import Record, as_record
 
 
 class GainRule(IntEnum):

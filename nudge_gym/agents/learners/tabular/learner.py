@@ -1,16 +1,18 @@
 """What the tabular inner learners share: a table, and the greedy policy of its scores."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.learner import Learner
-from nudge_gym.agents.run import Snapshot
-from nudge_gym.agents.tabular.fixed import follow
-from nudge_gym.agents.tabular.table import Table
-from nudge_gym.agents.trial import Trial
+from nudge_gym.agents.learners.tabular.table import Table
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.core.policy import Policy
+from nudge_gym.sampling import Source
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 
@@ -53,14 +55,13 @@ class TabularLearner(Learner):
         reward, cost = self.sampler.walk.earned.tolist()
         return reward, cost
 
-    def try_policy(self, env: NudgedRewardWrapper, trial: Trial) -> None:
-        sampler, scores = self.sampler, self.scores()
-        values = np.nan_to_num(scores[np.arange(len(scores)), self.greedy], neginf=0.0)
-        restarts, sampler.restart_every = sampler.restart_every, 0
+    @contextmanager
+    def _on_trial(self) -> Iterator[tuple[Policy, Source]]:
+        self.sampler.start()
         try:
-            follow(sampler, self.greedy, values, trial)
+            yield self.sampler.following(self.greedy), self.sampler.source
         finally:
-            sampler.restart_every = restarts
+            self.sampler.catch_up()
 
     def untried(self, visits: NDArray[np.float64]) -> NDArray[np.bool_]:
         """The available actions of the states seen that were never taken."""

@@ -1,4 +1,4 @@
-"""A run of any inner learner: how long its phases are, and when it stops."""
+"""The driver. It moves ρ between phases, decides how long they are and when to stop, and tries the final policy."""
 
 import copy
 import math
@@ -7,17 +7,68 @@ from dataclasses import astuple, replace
 from functools import partial
 from typing import Any
 
-from gymnasium.vector import VectorEnv
-
-from nudge_gym.agents.learner import Learner
-from nudge_gym.agents.loop import Finding, NudgingLoop
-from nudge_gym.agents.method import Method
-from nudge_gym.agents.run import Phase, Report, Run, Snapshot
-from nudge_gym.agents.settings import keyword_options, nudged
-from nudge_gym.agents.streams import VectorTask
-from nudge_gym.agents.trial import NO_UPPER_BOUND, Trial
+from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.method import Method, Phase, Report, Run
+from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.task import Task
+from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
+from nudge_gym.sampling.trial import NO_UPPER_BOUND, Trial
 from nudge_gym.search import Answer, GainSearch, Rule
+from nudge_gym.search.gain_search import STANDARD_ERRORS
+
+
+class NudgingLoop:
+    """Owns the search and the history. Every agent and the SB3 callback move ρ through one of these.
+
+    With ``finds_floor``, the first finding sets the search's least cycle cost.
+    """
+
+    def __init__(self, search: GainSearch, finds_floor: bool = False) -> None:
+        self.search, self.finds_floor = search, finds_floor
+        self.phases: list[Phase] = []
+        self.rho = math.nan
+        """The ρ of the phase that was last begun."""
+        self.caveats: tuple[str, ...] = ()
+        self.precision = math.inf
+        self.done = False
+        """Whether the search has stopped on an answer that can be trusted, or has used up its solves."""
+
+    def begin(self) -> float:
+        self.rho = self.search.ask()
+        return self.rho
+
+    def finish(self, finding: Finding, samples: int, rho: float | None = None) -> Phase:
+        """Tell the search, and record the phase. Give ``rho`` if it is not the one that the phase began at."""
+        rho, search = self.rho if rho is None else rho, self.search
+        if self.finds_floor and finding.min_cycle_cost and not search.solves:
+            search.min_cycle_cost = finding.min_cycle_cost
+        if finding.is_bound:
+            search.assume(finding.answer.value)
+            return self.note(finding, samples, rho)
+        search.tell(**vars(finding.answer), rho=rho)
+        self.done = search.stop_reason == "budget" or (finding.trusted and search.done)
+        return self.note(finding, samples, rho)
+
+    def note(self, finding: Finding, samples: int, rho: float) -> Phase:
+        """Record a finding without telling the search."""
+        answer, bracket = finding.answer, self.search.bracket
+        gain = self.search.gain if finding.gain is None else finding.gain
+        interval = finding.interval or bracket
+        if not finding.interval and answer.error and answer.cycle_cost:
+            margin = STANDARD_ERRORS * answer.error / answer.cycle_cost
+            interval = min(interval[0], gain - margin), max(interval[1], gain + margin)
+        self.phases.append(Phase(samples, rho, answer.value, answer.error, bracket, gain, interval))
+        self.caveats = finding.caveats
+        self.precision = interval[1] - interval[0] if finding.precision is None else finding.precision
+        return self.phases[-1]
+
+    def __copy__(self) -> "NudgingLoop":
+        """A loop that goes on independently."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), search=copy.copy(self.search), phases=list(self.phases))
+        return twin
+
 
 CHECK_GROWTH, FIRST_CHECK = 1.15, 10_000
 """With a tolerance, the interval is checked after this many steps, and each time they have grown by this factor.
@@ -32,9 +83,10 @@ LAST_PHASE = 1.5
 class PhaseRun(Run):
     """Drives a ``Learner``. A phase that one call of ``learn`` leaves open goes on in the next."""
 
-    def __init__(self, env: Any, learner: Learner, loop: NudgingLoop, phase_steps: int | None) -> None:
+    def __init__(self, task: Task, learner: Learner, loop: NudgingLoop, phase_steps: int | None) -> None:
         self.learner = learner
-        self._env, self._loop, self._phase_steps = env, loop, phase_steps
+        self._task, self._loop, self._phase_steps = task, loop, phase_steps
+        self._env: Any = task.wrapper or task.given
         self._budget = self._target = self._phase_end = 0
         self._open = self._tried = False
         self._preview: NudgingLoop | None = None
@@ -111,6 +163,7 @@ class PhaseRun(Run):
         else:
             steps = 0 if loop.done else steps
         reserve = int(learner.trial_share * self._budget)
+        reserve -= reserve % learner.stride
         wanted = not steps or self._train(self._target - reserve, tolerance, report)
         if wanted and reserve:
             if self._open and learner.anytime:
@@ -147,9 +200,13 @@ class PhaseRun(Run):
             length = left
         length += -length % learner.stride
         self._phase_end = learner.steps + length
-        self._env.rho = self._loop.begin()
+        self._pay_at(self._loop.begin())
         learner.begin(self._loop.rho, length)
         self._open = True
+
+    def _pay_at(self, rho: float) -> None:
+        if self._task.wrapper is not None:
+            self._task.wrapper.rho = rho
 
     def _finish(self) -> Phase | None:
         finding = self.learner.value()
@@ -166,8 +223,8 @@ class PhaseRun(Run):
         return loop.phases[-1]
 
     def _try_policy(self, steps: int, report: Report) -> None:
-        loop, trial = self._loop, Trial(1, steps)
-        if steps <= 0:
+        loop, trial = self._loop, Trial(self.learner.stride, max(steps, 0) // self.learner.stride)
+        if not trial.length:
             return
         self.learner.try_policy(self._env, trial)
         self._tried, verdict = True, trial.verdict()
@@ -178,7 +235,7 @@ class PhaseRun(Run):
                 *verdict.caveats,
             )
             shown = (
-                max(last.gain, verdict.low),
+                max(last.gain, verdict.low) if self.learner.estimates_optimum else verdict.gain,
                 (verdict.low, math.inf),
                 (*dict.fromkeys(caveats), NO_UPPER_BOUND),
             )
@@ -220,7 +277,7 @@ class PhaseRun(Run):
         loop.done = data.get("done", stopped or loop.search.stop_reason == "budget")
         self._tried = data.get("tried", False)
         if self._open:
-            self._env.rho = loop.rho
+            self._pay_at(loop.rho)
 
 
 def new_search(rule: str | Rule | GainSearch | None, default: str = "dinkelbach") -> GainSearch:
@@ -238,11 +295,11 @@ def phase_run(
     phase_steps: int | None = None,
     **options: Any,
 ) -> PhaseRun:
-    """The run of the learner that ``build(wrapped_env, seed, **options)`` makes."""
-    wrapped = VectorTask(env, cost) if isinstance(env, VectorEnv) else nudged(env, recurrent_state, cost)
-    learner = build(wrapped, seed, **options)
+    """The run of the learner that ``build(task, seed, **options)`` makes."""
+    task = Task(env, recurrent_state, cost)
+    learner = build(task, seed, **options)
     loop = NudgingLoop(new_search(rule, learner.default_rule), finds_floor=not isinstance(rule, GainSearch))
-    return PhaseRun(wrapped, learner, loop, phase_steps)
+    return PhaseRun(task, learner, loop, phase_steps)
 
 
 def nudging_method(name: str, learner: Callable[..., Learner], source: str, **traits: Any) -> Method:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.tabular.compiled import rule_function
+from nudge_gym.agents.learners.tabular.compiled import rule_function
 
 
 @rule_function

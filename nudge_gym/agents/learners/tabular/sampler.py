@@ -8,29 +8,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.masks import flat_masks, obeying
-from nudge_gym.agents.spaces import MAX_PAIRS, Indexer
-from nudge_gym.agents.tabular.compiled import Compiled, UpdateRule, Walk, compile_rule
-from nudge_gym.agents.tabular.states import Key, States
+from nudge_gym.agents.learners.tabular.compiled import Compiled, UpdateRule, Walk, compile_rule
+from nudge_gym.agents.learners.tabular.states import Key, States
+from nudge_gym.core.codec import MAX_PAIRS
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy, RowPolicy
+from nudge_gym.sampling import Source
 
 FIRST_ROWS = 64
+"""A table that grows starts with this many rows, and then doubles."""
 
 
 class Sampler(ABC):
     chunk = 1 << 13
     """About how many steps fit between two reports of progress."""
-    copies = 1
     compiled = False
+    reference = -1
+    """The state whose arrivals end cycles when no wrapper makes a split; -1 for none."""
+    makes_splits = False
 
-    def __init__(
-        self, observations: Any, actions: Any, rng: np.random.Generator, listed: bool = False
-    ) -> None:
-        self.actions = Indexer(actions, "action")
-        if self.actions.size > MAX_PAIRS // FIRST_ROWS:
+    def __init__(self, source: Source, rng: np.random.Generator, listed: bool = False) -> None:
+        self.source, self.codec, self.copies = source, source.codec, source.copies
+        self.actions = actions = source.codec.actions
+        actions.require_discrete()
+        if actions.count > MAX_PAIRS // FIRST_ROWS:
             raise ValueError(
-                f"A table holds at most {MAX_PAIRS // FIRST_ROWS:,} actions; {actions} has more."
+                f"A table holds at most {MAX_PAIRS // FIRST_ROWS:,} actions; {actions.space} has more. Use a learner "
+                'that does not list them, such as inner="ppo".'
             )
-        self.states = States(observations, self.actions.size, listed)
+        self.states = States(source.codec, listed)
         self._rng = rng
         self.on_growth: Callable[[], None] = lambda: None
         """Called when the walk has got more rows."""
@@ -40,8 +47,8 @@ class Sampler(ABC):
             steps=np.zeros(1, np.int64),
             uniform=np.zeros(1),
             seen=np.zeros(rows, bool),
-            allowed=np.ones((rows, self.actions.size), bool),
-            earned=np.zeros(2),
+            allowed=np.ones((rows, self.actions.count), bool),
+            earned=source.earned,
         )
 
     @property
@@ -75,7 +82,7 @@ class Sampler(ABC):
 
     def by_observation(self, values: NDArray[Any], unseen: Any) -> NDArray[Any] | None:
         """A value for each row, as one for each observation of the space; None if those are too many."""
-        if not self.states.can_list and not self.states.reserved:
+        if not self.codec.can_list and not self.states.reserved:
             return None
         rows = self.states.in_space_order(self.allowed)
         return np.where(rows >= 0, values[rows], unseen)
@@ -87,24 +94,35 @@ class Sampler(ABC):
 
     def look_up(self, greedy: NDArray[np.int64], observation: Any, action_masks: Any = None) -> Any:
         """A policy's action for one observation or a batch; where masked out, the first available one."""
-        observed = self.states.flattener.rows(observation)
-        masks = None if action_masks is None else flat_masks(self.actions, action_masks, len(observed))
-        rows = self.states.find(observed, masks, self.allowed)
+        return self.codec.predict(partial(self.choose, greedy), observation, action_masks)
+
+    def choose(self, greedy: NDArray[np.int64], observations: Rows, masks: Flags | None) -> Rows:
+        joint = None if masks is None else self.codec.masks.joint(masks)
+        rows = self.states.find(observations, joint, self.allowed)
         chosen = np.where((rows >= 0) & (rows < len(greedy)), greedy[np.minimum(rows, len(greedy) - 1)], 0)
-        chosen = obeying(chosen, masks)
-        batched = self.states.flattener.is_batch(observation)
-        return self.actions.elements(chosen) if batched else self.actions.element(int(chosen[0]))
+        return self.codec.obeying(chosen, masks)
+
+    def following(self, greedy: NDArray[np.int64]) -> Policy:
+        """The policy that takes these actions."""
+        return RowPolicy(partial(self.choose, greedy))
+
+    def catch_up(self) -> None:
+        """Somebody else has stepped the source."""
+        self.walk.steps[0] = self.source.steps
 
     def position(self) -> dict[str, Any]:
         """What ``resume`` needs besides the walk's arrays, as JSON data."""
-        return {"rng": self._rng.bit_generator.state}
+        return {"rng": self._rng.bit_generator.state, "reference": self.reference}
 
     def resume(self, position: dict[str, Any]) -> None:
         self._rng.bit_generator.state = position["rng"]
+        self.source.steps, self.reference = self.steps, position.get("reference", -1)
 
     def resize(self, rows: int) -> None:
         walk, kept = self.walk, min(rows, len(self.walk.seen))
-        self.walk = walk._replace(seen=np.zeros(rows, bool), allowed=np.ones((rows, self.actions.size), bool))
+        self.walk = walk._replace(
+            seen=np.zeros(rows, bool), allowed=np.ones((rows, self.actions.count), bool)
+        )
         self.walk.seen[:kept], self.walk.allowed[:kept] = walk.seen[:kept], walk.allowed[:kept]
         self.on_growth()
 
