@@ -1,17 +1,16 @@
 """The default agent against the tuned rivals that also reuse their samples, through ``compare``.
 
-Takes about 30 minutes on one core. Finished runs are kept in the work folder, so it can be stopped and resumed.
-Delete its part ``ours`` after changing the learner.
+Takes about 30 minutes on one core. Finished runs are kept, so it can be stopped and resumed.
+Delete their folder ``headline/ours`` after changing the learner.
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from statistics import geometric_mean
 
 import pandas as pd
 from headline_tasks import TASKS, make
-from record import record, table
+from record import KEPT, record, table
 
 from nudge_gym import compare
 from nudge_gym.experiments.comparison.summary import FLOOR
@@ -31,7 +30,7 @@ task's mean. The constants of `online=True` were chosen on 30 other instances, b
 of the first 30 seeds here had stayed with a wrong action on Toymaker."""
 
 
-def runs(work, name, seeds, jobs, online):
+def runs(name, seeds, jobs, online):
     env = make(name)
     rewards = env.unwrapped.dynamics.reward
     told = [f"{rival}(reward_range=({rewards.min()}, {rewards.max()}))" for rival in STRONGEST]
@@ -41,7 +40,7 @@ def runs(work, name, seeds, jobs, online):
     }
     options = {"steps": STEPS, "seeds": seeds, "tuning_seeds": 2, "jobs": jobs, "online": online}
     found = pd.concat(
-        compare({name: env}, methods, out=work / side, checkpoints=4, **options)
+        compare({name: env}, methods, out=KEPT / "headline" / side, checkpoints=4, **options)
         for side, methods in sides.items()
     )
     found = found[found.tuned_for != "gain_error"].assign(
@@ -79,7 +78,6 @@ def section(means, ours, groups, floor, form):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--work", type=Path, default=Path("nudge-gym-headline"))
     parser.add_argument("--seeds", type=int, default=60)
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -87,10 +85,7 @@ def main():
     tasks = {task: name for task, name in TASKS.items() if task != "Tracking"}
     final, lost = (
         pd.DataFrame(
-            {
-                task: runs(arguments.work, name, arguments.seeds, arguments.jobs, online)
-                for task, name in chosen.items()
-            }
+            {task: runs(name, arguments.seeds, arguments.jobs, online) for task, name in chosen.items()}
         ).T
         for chosen, online in ((tasks, False), (tasks | LONG_RIVER, True))
     )

@@ -4,14 +4,12 @@ With ``--tuning``, the same figures for the processes on which its constants wer
 """
 
 import argparse
-import json
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from logs_processes import REPORTED, TUNING, Case
-from record import record, table
+from record import kept, record, table
 
 from nudge_gym import StartDependentGainError, TransitionLog, evaluate, solve
 
@@ -51,6 +49,12 @@ def judge(case: Case, rows: int, seed: int, resamples: int) -> dict[str, float]:
     return {name: float(value) for name, value in found.items()}
 
 
+@kept
+def judge_many(name: str, rows: int, logs: int, resamples: int) -> list[dict[str, float]]:
+    case = (TUNING | REPORTED)[name]()
+    return [judge(case, rows, seed, resamples) for seed in range(logs)]
+
+
 def summary(case: Case, runs: pd.DataFrame) -> list[str]:
     gap = case.best - case.current
     cells = []
@@ -71,9 +75,6 @@ def main() -> None:
     parser.add_argument("--logs", type=int, default=100)
     parser.add_argument("--resamples", type=int, default=200, help="for the bootstrap interval; 0 for none")
     parser.add_argument("--tuning", action="store_true")
-    parser.add_argument(
-        "--keep", type=Path, help="a folder for finished runs, from which to go on after a stop"
-    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
@@ -81,17 +82,7 @@ def main() -> None:
         case = make()
         about = f"{name} ({case.model.n_states} states, regret {max(case.best - case.current, 0) / abs(case.best):.1%})"
         for size in SIZES:
-            kept = (
-                arguments.keep
-                and arguments.keep / f"{name} {size} {arguments.logs} {arguments.resamples}.json"
-            )
-            if kept and kept.exists():
-                runs = json.loads(kept.read_text())
-            else:
-                runs = [judge(case, size, seed, arguments.resamples) for seed in range(arguments.logs)]
-                if kept:
-                    kept.parent.mkdir(exist_ok=True)
-                    kept.write_text(json.dumps(runs))
+            runs = judge_many(name, size, arguments.logs, arguments.resamples)
             rows.append([about * (size == SIZES[0]), f"{size:,}", *summary(case, pd.DataFrame(runs))])
     header = ["Process", "Rows", "Advice: worse", "gap closed", "Plain: worse", "gap closed"]
     header += ["Gain held", "Lead held", "Best gain held", "Width", "False alarms"]

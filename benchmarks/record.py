@@ -14,12 +14,14 @@ from joblib import Memory
 from nudge_gym.experiments.markdown import table as table
 
 RESULTS = Path(__file__).parent / "results"
+KEPT = Path("nudge-gym-benchmarks")
+"""Every benchmark's finished runs. One that calls ``compare`` gives it a folder in here as ``out``."""
 
 
 def kept(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Keeps each call's result in ``nudge-gym-benchmarks/``. Delete that folder after changing the package."""
+    """Keeps each call's result in ``KEPT``. Delete that folder after changing the package."""
     function.__module__ = Path(inspect.getfile(function)).stem  # The same whether it is run or imported.
-    return Memory("nudge-gym-benchmarks", verbose=0).cache(function)
+    return Memory(KEPT, verbose=0).cache(function)
 
 
 def processor() -> str:

@@ -1,18 +1,16 @@
 """Nudged PPO against plain PPO and the other neural baselines, through ``compare``.
 
 Needs the ``sb3`` extra, ``mujoco``, ``imageio``, ``box2d`` and ``pygame-ce``. It takes about an hour of one core. For a
-fuller run, give ``--scale 10``. Finished runs are kept in ``nudge-gym-sb3-learning/``, so the
-same command goes on after a kill. Delete that folder after changing a learner.
+fuller run, give ``--scale 10``. Finished runs are kept, so the same command goes on after a kill.
 """
 
 import argparse
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import sb3_tasks as tasks
-from record import record, table
+from record import KEPT, record, table
 from sb3_setup import PACKAGES
 
 from nudge_gym import GainSearch, OptimalNudgingAgent, compare, register_method
@@ -50,7 +48,7 @@ EPISODIC = ("Acrobot", "LunarLander")
 SIMULATION_STEPS, MORE_SEEDS = 8000, 25
 LEAST_REGRET = 1e-4
 """Smaller regrets count as this, so that one exact answer cannot decide the geometric mean."""
-FOLDER = Path("nudge-gym-sb3-learning")
+FOLDER = KEPT / "sb3_learning"
 
 
 class Fixed(Dinkelbach):
