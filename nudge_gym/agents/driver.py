@@ -2,8 +2,9 @@
 
 import copy
 import math
+from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import astuple, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -34,6 +35,14 @@ class NudgingLoop:
         self.done = False
         """Whether the search has stopped on an answer that can be trusted, or has used up its solves."""
 
+    @property
+    def gain(self) -> float:
+        return self.phases[-1].gain if self.phases else math.nan
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.phases[-1].interval if self.phases else (-math.inf, math.inf)
+
     def begin(self) -> float:
         self.rho = self.search.ask()
         return self.rho
@@ -63,6 +72,18 @@ class NudgingLoop:
         self.precision = interval[1] - interval[0] if finding.precision is None else finding.precision
         return self.phases[-1]
 
+    def state(self) -> dict[str, Any]:
+        """The search and the history, as JSON can hold them."""
+        return {
+            "search": self.search.state(),
+            "history": [tuple(vars(each).values()) for each in self.phases],
+        }
+
+    def restore(self, state: dict[str, Any], given: GainSearch | None) -> None:
+        """``given`` supplies a user's own rule, which no state can hold."""
+        self.search = GainSearch.from_state(state["search"], given)
+        self.phases = [Phase.from_list(row) for row in state["history"]]
+
     def __copy__(self) -> "NudgingLoop":
         """A loop that goes on independently."""
         twin = object.__new__(type(self))
@@ -80,7 +101,42 @@ LAST_PHASE = 1.5
 """A phase takes all that is left of the budget if that is less than this many times its length."""
 
 
-class PhaseRun(Run):
+class NudgingRun(Run):
+    """The run of any learner, SB3's too: train phase by phase on one loop, then try the policy on what is left."""
+
+    @property
+    @abstractmethod
+    def loop(self) -> NudgingLoop: ...
+
+    @abstractmethod
+    def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
+        """Use all of a budget but its share for the trial. Says whether a trial should follow."""
+
+    @abstractmethod
+    def _try_policy(self, report: Report) -> None: ...
+
+    def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
+        if self._train(steps, tolerance, report):
+            self._try_policy(report)
+
+    @property
+    def search(self) -> GainSearch:
+        return self.loop.search
+
+    @property
+    def history(self) -> list[Phase]:
+        return list(self.loop.phases)
+
+    @property
+    def gain(self) -> float:
+        return self.loop.gain
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return self.loop.interval
+
+
+class PhaseRun(NudgingRun):
     """Drives a ``Learner``. A phase that one call of ``learn`` leaves open goes on in the next."""
 
     def __init__(self, task: Task, learner: Learner, loop: NudgingLoop, phase_steps: int | None) -> None:
@@ -100,24 +156,8 @@ class PhaseRun(Run):
         return self.learner.steps
 
     @property
-    def search(self) -> GainSearch:
-        return self._current().search
-
-    @property
-    def history(self) -> list[Phase]:
-        return list(self._current().phases)
-
-    @property
-    def gain(self) -> float:
-        return history[-1].gain if (history := self.history) else math.nan
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return history[-1].interval if (history := self.history) else (-math.inf, math.inf)
-
-    @property
     def caveats(self) -> list[str]:
-        loop = self._current()
+        loop = self.loop
         return list(loop.caveats) if loop.phases else ["The samples so far give no estimate of the gain."]
 
     @property
@@ -151,28 +191,30 @@ class PhaseRun(Run):
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.learner.act(observation, action_masks)
 
-    def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
+    @property
+    def _reserve(self) -> int:
+        """The steps of the budget that are kept for the trial."""
+        reserve = int(self.learner.trial_share * self._budget)
+        return reserve - reserve % self.learner.stride
+
+    def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
         learner, loop = self.learner, self._loop
         steps -= steps % learner.stride
-        if learner.steps + steps != self._target:
+        is_resumed = learner.steps + steps == self._target
+        if not is_resumed:
             self._budget, self._target, self._tried = steps, learner.steps + steps, False
-        elif self._tried or (
-            loop.done and not learner.trial_share
-        ):  # A resumed run that had already stopped.
-            return
-        else:
-            steps = 0 if loop.done else steps
-        reserve = int(learner.trial_share * self._budget)
-        reserve -= reserve % learner.stride
-        wanted = not steps or self._train(self._target - reserve, tolerance, report)
-        if wanted and reserve:
-            if self._open and learner.anytime:
-                self._finish()
-            self._try_policy(min(reserve, self._target - learner.steps, learner.steps), report)
-        elif self._current() is not loop:
+        elif self._tried or (loop.done and not learner.trial_share):
+            return False
+        is_trained = not steps or (is_resumed and loop.done)
+        if (
+            is_trained or self._run_phases(self._target - self._reserve, tolerance, report)
+        ) and self._reserve:
+            return True
+        if self.loop is not loop:
             report(self.history[-1])
+        return False
 
-    def _train(self, end: int, tolerance: float | None, report: Report) -> bool:
+    def _run_phases(self, end: int, tolerance: float | None, report: Report) -> bool:
         """Returns False if the user stopped it."""
         learner = self.learner
         while learner.steps < end:
@@ -189,7 +231,7 @@ class PhaseRun(Run):
             if not report(self._finish() if closes else None):
                 return False
             may_stop = tolerance is not None and (learner.solved or learner.steps >= FIRST_CHECK)
-            if (closes and self._loop.done) or (may_stop and self._current().precision <= (tolerance or 0)):
+            if (closes and self._loop.done) or (may_stop and self.loop.precision <= (tolerance or 0)):
                 break
         return True
 
@@ -215,14 +257,16 @@ class PhaseRun(Run):
 
     def _record(self, loop: NudgingLoop, finding: Finding) -> Phase:
         phase = loop.finish(finding, self.learner.steps)
-        if (
-            self.learner.trial_share
-        ):  # Until its trial, nothing shows that the policy earns what the learner thinks.
+        # Until its trial, nothing shows that the policy earns what the learner thinks.
+        if self.learner.trial_share:
             loop.phases[-1] = replace(phase, interval=(-math.inf, math.inf))
             loop.caveats = (*finding.caveats, UNTRIED)
         return loop.phases[-1]
 
-    def _try_policy(self, steps: int, report: Report) -> None:
+    def _try_policy(self, report: Report) -> None:
+        if self._open and self.learner.anytime:
+            self._finish()
+        steps = min(self._reserve, self._target - self.learner.steps, self.learner.steps)
         loop, trial = self._loop, Trial(self.learner.stride, max(steps, 0) // self.learner.stride)
         if not trial.length:
             return
@@ -241,7 +285,8 @@ class PhaseRun(Run):
             )
             report(loop.note(Finding(Answer(last.value, last.error), *shown), self.learner.steps, last.rho))
 
-    def _current(self) -> NudgingLoop:
+    @property
+    def loop(self) -> NudgingLoop:
         """The loop, with the open phase finished if the learner can answer at any time."""
         if not (self._open and self.learner.anytime):
             return self._loop
@@ -256,8 +301,7 @@ class PhaseRun(Run):
         inner, loop = self.learner.snapshot(), self._loop
         data = {
             "learner": inner.data,
-            "search": loop.search.state(),
-            "history": [astuple(phase) for phase in loop.phases],
+            **loop.state(),
             "caveats": loop.caveats,
             "done": loop.done,
             "tried": self._tried,
@@ -268,8 +312,7 @@ class PhaseRun(Run):
     def restore(self, snapshot: Snapshot) -> None:
         data, loop = snapshot.data, self._loop
         self.learner.restore(Snapshot(data["learner"], snapshot.arrays))
-        loop.search = GainSearch.from_state(data["search"], loop.search)
-        loop.phases = [Phase.from_list(row) for row in data["history"]]
+        loop.restore(data, loop.search)
         loop.caveats = tuple(data["caveats"])
         self._budget, self._target, self._phase_end, loop.rho, self._open, loop.finds_floor = data["plan"]
         # Version 1 did not say whether the run had stopped. The learners that stopped early were not anytime.

@@ -14,6 +14,7 @@ from nudge_gym.models.logs.evidence import MOST_STATES
 from nudge_gym.models.tally import describe_thin
 
 MOST_CHANGES = 50
+"""About a screenful."""
 MOST_ROWS_PRINTED, MOST_ROWS_STORED = 3, 100
 """How many of the rows behind a change are named in the report, and in JSON."""
 

@@ -13,6 +13,7 @@ from nudge_gym.models.summary import comparison, lottery_lines
 
 MOST_ROWS = 50
 MOST_OTHERS = 5
+"""About a screenful of states, and as many other actions as fit on a line."""
 FEW_STATES = 6
 """With no more states than this, the table is as short as a rule."""
 

@@ -15,6 +15,7 @@ from nudge_gym.experiments.calls import literal
 
 VERSION = 1
 MOST_CHANGES = 5
+"""As many as fit in a cell of the table."""
 Rows = list[dict[str, Any]]
 
 

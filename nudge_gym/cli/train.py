@@ -12,6 +12,7 @@ from nudge_gym.cli.output import out, print_json, print_table
 from nudge_gym.experiments.calls import literal, with_settings
 
 MAX_ROWS = 100
+"""A longer table scrolls the answer off the screen."""
 
 
 @with_file_options

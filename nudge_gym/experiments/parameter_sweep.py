@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MOST_VALUES, MOST_PANELS = 10_000, 4
+"""More values are probably a slip in a range, and more panels are too small to read."""
 
 
 def sweep(

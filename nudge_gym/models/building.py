@@ -16,6 +16,7 @@ Pointers = NDArray[np.int64]
 UNREMARKABLE = 1e-6
 """Sums this close to 1, as in single precision, are rescaled without a word."""
 MOST_ROUNDING = 0.03
+"""However few digits they have, probabilities that miss 1 by more are a mistake and not rounding."""
 TIMES = (timedelta, date, np.timedelta64, np.datetime64)
 
 

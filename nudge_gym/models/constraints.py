@@ -23,6 +23,7 @@ from nudge_gym.models.smdp import SMDP
 from nudge_gym.models.solution import Constrained, Deterministic, Level, Solution
 
 MOST_LEVELS = 20
+"""The search for prices slows with each constraint, and real questions have a few."""
 MOST_CHECKED = 5
 """Deterministic policies that are checked from every start before the search for one is given up."""
 SLIP = 1e-9

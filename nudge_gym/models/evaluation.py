@@ -17,6 +17,7 @@ from nudge_gym.models.process.statement import Process
 from nudge_gym.models.sparse import SparseModel, require_model
 
 TOLERANCE = 1e-11
+"""A tenth of the solver's default, so that a policy's gain can be compared with a solution's."""
 
 
 def evaluate(model: SparseModel | Process, policy: Policy, *, start: Any = None) -> float:

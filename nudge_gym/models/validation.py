@@ -12,7 +12,9 @@ from nudge_gym.models.errors import LocatedError, ModelError, listing
 
 MOST_PAIRS = 50_000_000
 MOST_OUTCOMES = 250_000_000
+"""A model of this size takes several gigabytes. A refusal is better than running out of memory."""
 LARGEST_FIGURE = 1e100
+"""The product of three such figures is still finite."""
 TYPES = {
     "indptr": np.int64,
     "next_state": np.int32,

@@ -16,6 +16,7 @@ WORDS = re.compile(r"[^\W\d_]+(?:[ _][^\W\d_]+)*")
 LEAST_ALIKE = 3
 """Numbers in labels are variables if this many labels, and half of all, have the same words around them."""
 LONGEST_LABEL = 200
+"""A longer label is prose, and is not searched for numbers."""
 
 
 def state_variables(model: SparseModel) -> dict[str, NDArray[Any]]:

@@ -17,6 +17,7 @@ from nudge_gym.models.measures import quantity
 from nudge_gym.models.policies import model_of, state_index
 
 TOLERANCE = 1e-12
+"""Tighter than the solver's default, because the ends of a range are found from differences of gains."""
 SAME = 1e-10
 """A policy earns a range of its own if it beats its neighbours somewhere by this share of the gain's terms."""
 

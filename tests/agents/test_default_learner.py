@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 import oracle
 import pytest
+from caveats import UNTRIED, expects
 from known_tasks import CASES, Foreign, regret, rescaled, table_env
 
 from nudge_gym import SMDP, OptimalNudgingAgent, solve
@@ -97,8 +98,8 @@ def test_too_little_data_gives_a_warning_and_no_bound():
     assert agent.interval == (-math.inf, math.inf) and len(agent.caveats) == 2
 
 
-@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("steps", [0, 1, 2, 7])
+@expects(UNTRIED, "The samples so far give no", "The policy's most visited state")
 def test_a_tiny_budget_is_kept_and_claims_nothing(steps):
     agent = learn(gym.make("Maintenance-v0"), steps)
     assert (agent.num_timesteps, agent.interval) == (steps, (-math.inf, math.inf))

@@ -5,12 +5,13 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from caveats import THIN, UNTRIED, expects
 from known_tasks import Foreign, regret, rescaled, table_env
 
 from nudge_gym import SMDP, OptimalNudgingAgent, solve
 from nudge_gym.agents.agent import run_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+SPARING = "To lose little reward"
 
 
 def learn(env, steps, seed=0, online=True):
@@ -22,6 +23,7 @@ def lost(env, agent):
 
 
 @pytest.mark.parametrize("name", ["Inventory-v0", "RandomSMDP-v0", "Maintenance-v0"])
+@expects(SPARING, THIN)
 def test_it_loses_far_less_than_the_default_and_still_learns(name):
     env = gym.make(name)
     sparing, usual = ([learn(env, 50_000, seed, online) for seed in range(3)] for online in (True, False))
@@ -29,12 +31,14 @@ def test_it_loses_far_less_than_the_default_and_still_learns(name):
     assert np.median([regret(env, agent.policy) for agent in sparing]) < 0.02
 
 
+@expects(SPARING, THIN)
 def test_no_seed_stays_at_the_bank():
     # On one seed in five, the first three tries to leave the bank fail, and the task looks like one state.
     env = gym.make("RiverSwim-v0", n_states=8)
     assert max(lost(env, learn(env, 1500, seed)) for seed in range(25)) < 200  # The bank would lose 630.
 
 
+@expects(SPARING)
 def test_an_observation_that_never_occurs_is_not_sought_for_ever():
     # A ring of 8 states with one reward, and a ninth state that nothing leads to.
     ring = np.arange(9)
@@ -45,6 +49,7 @@ def test_an_observation_that_never_occurs_is_not_sought_for_ever():
     assert run_of(learn(env, 50_000)).pair_visits[:, 1].sum() < 2500
 
 
+@expects(SPARING, THIN)
 def test_units_do_not_change_what_it_does():
     model = gym.make("Inventory-v0").unwrapped.model
     plain, other = (
@@ -54,18 +59,21 @@ def test_units_do_not_change_what_it_does():
     assert np.array_equal(plain, other)
 
 
+@expects(SPARING, THIN, UNTRIED, "Too few fresh samples")
 def test_a_run_that_is_saved_and_resumed_equals_a_run_in_one(tmp_path):
     learn(gym.make("Queue-v0"), 777).save(tmp_path / "agent")
     resumed = OptimalNudgingAgent.load(tmp_path / "agent", gym.make("Queue-v0")).learn(2223)
     assert np.array_equal(run_of(resumed).pair_visits, run_of(learn(gym.make("Queue-v0"), 3000)).pair_visits)
 
 
+@expects(SPARING)
 def test_it_learns_from_steps_alone_and_from_a_vector():
     env = gym.make("Maintenance-v0")
     for given in Foreign(env.unwrapped.model), gym.make_vec("Maintenance-v0", 8):
         assert regret(env, learn(given, 16_000).policy) < 0.03
 
 
+@expects(SPARING)
 def test_actions_that_were_hardly_tried_leave_the_best_gain_unbounded():
     # The second action pays 100 once in 50 times, and so is the better. Few tries seldom show that.
     table = SMDP.from_arrays(
@@ -77,6 +85,7 @@ def test_actions_that_were_hardly_tried_leave_the_best_gain_unbounded():
     assert all(agent.interval[1] >= solve(table).gain * 0.99 for agent in agents)
 
 
+@expects(SPARING)
 def test_the_policy_is_no_worse_than_what_was_mostly_done():
     env = gym.make("Maintenance-v0")
     for agent in (learn(env, 50_000, seed) for seed in range(6)):

@@ -5,15 +5,15 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
+from caveats import AS_PUBLISHED, NO_UPPER_BOUND, UNTRIED, expects
 from known_tasks import CASES, regret, table_env
 
 from nudge_gym import SMDP, GainSearch, OptimalNudgingAgent, RivalAgent, solve
 from nudge_gym.agents.agent import run_of
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
-
 
 @pytest.mark.parametrize("seed", range(30))
+@expects()
 def test_the_solves_are_within_the_logarithmic_bound(seed):
     rng = np.random.default_rng(seed)
     rewards, costs = rng.uniform(0, 50, 40), rng.uniform(1, 30, 40)
@@ -24,6 +24,7 @@ def test_the_solves_are_within_the_logarithmic_bound(seed):
 
 
 @pytest.mark.parametrize("name", ["howard_taxicab", "gosavi_smdp"])
+@expects(NO_UPPER_BOUND)
 def test_r_max_is_called_within_that_bound(name):
     env = table_env(name)
     agent = OptimalNudgingAgent(
@@ -33,6 +34,7 @@ def test_r_max_is_called_within_that_bound(name):
     assert regret(env, agent.policy) < 1e-9 and agent.gain == pytest.approx(CASES[name]["gain"], rel=0.05)
 
 
+@expects(AS_PUBLISHED)
 def test_the_first_phase_can_bound_a_cycle_by_the_sizes_of_its_rewards():
     # One cycle, which pays 7 and then −3.
     env = table_env(SMDP.from_arrays([[[0, 1]], [[1, 0]]], [[7], [-3]]))
@@ -40,12 +42,14 @@ def test_the_first_phase_can_bound_a_cycle_by_the_sizes_of_its_rewards():
     assert (agent.search.value_bound, agent.gain) == pytest.approx((10, 2))
 
 
+@expects(AS_PUBLISHED)
 def test_a_phase_can_end_once_the_sign_is_settled():
     env = gym.make("AccessControl-v0")
     agent = OptimalNudgingAgent(env, "published", settle_sign=True, seed=0).learn(5_000_000)
     assert agent.history[1].samples < 1_250_000 / 2 and regret(env, agent.policy) < 0.005
 
 
+@expects(AS_PUBLISHED, UNTRIED)
 def test_the_zero_crossing_stops_tracking_at_its_exact_gain():
     env = gym.make("Tracking-v0")
     settings = {"learning_rate": 0.5, "epsilon": 0.5, "transfer": False, "phase_steps": 250_000}
@@ -54,6 +58,7 @@ def test_the_zero_crossing_stops_tracking_at_its_exact_gain():
     assert agent.gain == pytest.approx(solve(env.unwrapped.model).gain, rel=1e-3)
 
 
+@expects()
 def test_reward_centering_is_blind_to_a_shift_of_every_reward():
     P, R = CASES["howard_toymaker"]["P"], np.array(CASES["howard_toymaker"]["R"])
     plain, shifted = (
@@ -68,6 +73,7 @@ def test_reward_centering_is_blind_to_a_shift_of_every_reward():
 
 
 @pytest.mark.parametrize("method", ["nudging-online", "psrl", "imed-rl", "ucrl2b"])
+@expects()
 def test_little_is_lost_on_the_way_up_the_river(method):
     settings = {"nudging-online": {}, "ucrl2b": {"width": 0.001}}.get(method, {})
     settings |= {} if "nudging" in method else {"reward_range": (0, 1)}

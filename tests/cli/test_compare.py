@@ -146,7 +146,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(run):
     )
     page = Path("nudge-gym-compare/report.html").read_text(encoding="utf-8")
     assert "<b>" not in page and "=&lt;b&gt;" in page
-    assert page.count("src=") == page.count('src="data:') == 1 and "http" not in page
+    assert page.count("src=") == page.count('src="data:') == 1 and "://" not in page
     assert not results().task.str.startswith("=").any()
 
 

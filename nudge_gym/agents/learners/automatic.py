@@ -26,6 +26,7 @@ SHARED = 1 << 17
 MISFIT = 4.0
 """The table takes over again if the network's squared error is this many times what the table's would be."""
 LEAST_REPEATS, MISFIT_SAMPLES = 16, 1 << 19
+"""A table is judged only where its pairs average so many samples, and on at most so many in all, to bound the time."""
 
 REASONS = {
     "small": "The table was chosen because the samples fall on few states, or show no randomness",

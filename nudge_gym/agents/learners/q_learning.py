@@ -23,9 +23,11 @@ from nudge_gym.search.gain_search import STANDARD_ERRORS
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 PAPER_RESTART = 10
+"""The steps between the random restarts of the paper's experiments."""
 PILOT_STEPS = 200
 """Steps after which a learner that was given no recurrent state picks one."""
 FEW_CYCLES = 30
+"""The usual least size at which a mean is close to normal."""
 PATIENCE = 10_000
 """Steps after which a recurrent state that has never recurred is an error."""
 READINGS, STEADY = 20, 4

@@ -31,7 +31,9 @@ HORIZON = 1000
 ESCAPE = 1e-4
 """A phase is solved once the hopeful policy meets an unknown pair in a smaller share of its cycles."""
 MOST_SWEEPS = 20_000
+"""A guard against values that never settle, as they may not at a ρ below the gain."""
 CHUNK = 1 << 12
+"""Training returns to the driver this often, so that progress shows and Ctrl-C works."""
 
 
 class RMaxLearner(TabularLearner):

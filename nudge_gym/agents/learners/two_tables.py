@@ -29,6 +29,7 @@ DECAY = 0.7
 STRETCH = 256
 """The steps in one stretch of seeking novelty, and in the first phase."""
 NOVELTY_DISCOUNT, NOVELTY_RATE = 0.95, 0.3
+"""Novelty is seen about 20 steps ahead, and is learnt in a few visits, because it fades with each."""
 CARRY = 0.75
 """The weight that the measurements so far keep at each new phase."""
 

@@ -20,6 +20,7 @@ from nudge_gym.agents.method import each, grid
 from nudge_gym.agents.rivals.replanning import ReplanningRival, replanning_method
 
 HALVINGS = 10
+"""Bisection finds the tilt to a thousandth of its range, and the index is flat around its maximum."""
 
 
 @rule_function

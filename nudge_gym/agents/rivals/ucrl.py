@@ -14,7 +14,9 @@ from nudge_gym.agents.method import each
 from nudge_gym.agents.rivals.replanning import ReplanningRival, replanning_method
 
 RISK = 0.05
+"""The δ of the confidence sets, at its customary value."""
 MOST_ROUNDS = 20
+"""This bounds the time of one plan. The next goes on from its values."""
 
 
 class OptimisticRival(ReplanningRival):

@@ -28,10 +28,14 @@ from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.statistics import GainStatistics
 
 PHASES = 50
+"""A budget has this many phases: ρ then lags the policy by 2% of the run, and each phase is long enough to measure."""
 LONGEST_PHASE = 20_000
+"""In a long run, ρ still moves this often."""
 SHORTEST_PHASE = 256
 SHORTEST_PER_WORKER = 128
+"""The steps that a phase needs, in all and from each worker, for batch means to give its gain an error."""
 GREEDY_SHARE = 0.25
+"""An off-policy model acts greedily for this share of a phase, which doubles the error of a whole phase's gain."""
 PATIENT_PHASES = 5
 """Doubts about the task are voiced after this many phases, when a slow start no longer explains them."""
 CHECK_PAY_EVERY = 13
@@ -101,12 +105,12 @@ class NudgingCallback(BaseCallback):
     @property
     def gain(self) -> float:
         """The measured gain of the recent policies; NaN before the first phase ends."""
-        return self.history[-1].gain if self.history else math.nan
+        return self._ledger.loop.gain
 
     @property
     def interval(self) -> tuple[float, float]:
         """A 95% confidence interval around ``gain``."""
-        return self.history[-1].interval if self.history else (-math.inf, math.inf)
+        return self._ledger.loop.interval
 
     @property
     def best_policy(self) -> Any:
@@ -362,7 +366,7 @@ class NudgingCallback(BaseCallback):
 
     def _warn(self, caveats: dict[str, str] | None = None) -> None:
         """Give each kind of warning once."""
-        for kind, caveat in (caveats or self._ledger.doubts()).items():
+        for kind, caveat in (caveats or self._ledger.caveats_by_kind()).items():
             if kind not in self._warned:
                 self._warned.add(kind)
                 warnings.warn(caveat, stacklevel=2)

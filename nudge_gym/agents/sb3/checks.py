@@ -16,6 +16,7 @@ from nudge_gym.wrappers.continuing import LIFTED, ContinuingWrapper
 from nudge_gym.wrappers.nudged import EVALUATION_REMEDY, NudgedRewardWrapper
 
 FLOAT32_ROUNDING = 1e-5
+"""A ``VecEnv`` keeps rewards in single precision. This is about a hundred of its rounding errors."""
 
 
 def check_algorithm(model: Any) -> None:

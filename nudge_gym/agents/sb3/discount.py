@@ -10,15 +10,20 @@ import torch
 from stable_baselines3.common.utils import obs_as_tensor
 
 SB3_DEFAULT = 0.99
+"""A model with this γ is taken to have had none chosen for it."""
 SHORTEST_FAIR = 0.98
 """A lower γ looks fewer than 50 steps ahead."""
 LEAST_WEIGHT = 0.75
 """A cycle's last step should count at least this much as its first."""
 HORIZON_CYCLES = 4
+"""The horizon 1 / (1 − γ) spans this many cycles, so that discounting hardly distorts one."""
 HORIZON_STEPS = (100, 1000)
+"""It is never shorter than SB3's own, nor so long that values learn too slowly."""
 SB3_TARGET_INTERVAL = 10_000
+"""DQN's default, which was set for runs of millions of steps."""
 SHORTEST_TARGET_INTERVAL = 250
 TARGET_COPIES = 100
+"""Each copy of the target carries values one step back, so a run needs many, but with time to fit each."""
 
 
 @dataclass

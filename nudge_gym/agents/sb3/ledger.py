@@ -14,7 +14,9 @@ from nudge_gym.wrappers.statistics import GainStatistics
 VERSION = 2
 """Version 1 had no totals of rewards, episodes and time limits, and no hold."""
 MOST_POOLED = 20
-ENOUGH_TO_DOUBT = 256
+"""Older phases are left out even if they agree, so that slow learning still shows."""
+LEAST_FOR_CAVEATS = 256
+"""A run shorter than the shortest phase shows nothing against its task."""
 STEADY = 4
 """The gain counts as steady once this many phases in a row agree."""
 
@@ -135,12 +137,12 @@ class Ledger:
 
     @property
     def caveats(self) -> list[str]:
-        return list(self.doubts().values())
+        return list(self.caveats_by_kind().values())
 
-    def doubts(self) -> dict[str, str]:
+    def caveats_by_kind(self) -> dict[str, str]:
         """What the steps so far say against the task as it was described, by kind."""
         found = dict(self.notes)
-        if self.samples < ENOUGH_TO_DOUBT:
+        if self.samples < LEAST_FOR_CAVEATS:
             return found
         if not self.history:
             found["no gain"] = (
@@ -170,8 +172,7 @@ class Ledger:
     def state(self) -> dict[str, Any]:
         return {
             "version": VERSION,
-            "search": self.search.state(),
-            "history": [tuple(vars(phase).values()) for phase in self.history],
+            **self.loop.state(),
             "samples": self.samples,
             "cycles": self.cycles,
             "earned": self.earned,
@@ -188,8 +189,8 @@ class Ledger:
             raise ValueError(
                 f"Cannot read nudging state of version {state.get('version')!r}; expected 1 or {VERSION}."
             )
-        ledger = cls(GainSearch.from_state(state["search"], given))
-        ledger.loop.phases = [Phase.from_list(row) for row in state["history"]]
+        ledger = cls(GainSearch())
+        ledger.loop.restore(state, given)
         ledger.samples, ledger.cycles = state["samples"], state["cycles"]
         ledger.episodes, ledger.time_limits = state.get("episodes", 0), state.get("time_limits", 0)
         ledger.earned = tuple(state.get("earned", (math.nan, math.nan)))

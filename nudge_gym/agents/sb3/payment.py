@@ -17,6 +17,7 @@ errors where DQN's Huber loss is quadratic and so learns means."""
 LARGEST_PAY = 10.0
 """A payment beyond this makes the unit grow at once."""
 ROUNDING = 1e-9
+"""A spread under this share of the rewards is rounding error, which a unit must not magnify."""
 
 
 @dataclass

@@ -21,7 +21,8 @@ from stable_baselines3.common.vec_env import (
     unwrap_vec_normalize,
 )
 
-from nudge_gym.agents.method import Phase, Run
+from nudge_gym.agents.driver import NudgingLoop, NudgingRun
+from nudge_gym.agents.method import Report
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import logs, saving
 from nudge_gym.agents.sb3.callback import NudgingCallback
@@ -45,11 +46,12 @@ OPTIONS = ("n_envs", "callback", "gamma", "reward_unit")
 TRIAL_SHARE = 0.08
 """The share of a budget that is kept for measuring the final policy."""
 LEAST_TRAINING = 0.75
+"""A trial is given up if it would leave training less than this share of the budget."""
 SHORTEST_TRIAL = 32
 """Steps per worker, below which a trial says too little."""
 
 
-class SB3Run(Run):
+class SB3Run(NudgingRun):
     """Trains with a ``NudgingCallback``, then measures the final policy and keeps the best."""
 
     description = (
@@ -112,12 +114,8 @@ class SB3Run(Run):
         )
 
     @property
-    def search(self) -> GainSearch:
-        return self._ledger.search
-
-    @property
-    def history(self) -> list[Phase]:
-        return self._ledger.history
+    def loop(self) -> NudgingLoop:
+        return self._ledger.loop
 
     @property
     def num_timesteps(self) -> int:
@@ -125,12 +123,12 @@ class SB3Run(Run):
 
     @property
     def gain(self) -> float:
-        return self._nudging.best_gain if self._acts_by_best else self._nudging.gain
+        return self._nudging.best_gain if self._acts_by_best else super().gain
 
     @property
     def interval(self) -> tuple[float, float]:
         best = self._best.reading
-        return best.interval if best and self._acts_by_best else self._nudging.interval
+        return best.interval if best and self._acts_by_best else super().interval
 
     @property
     def earned(self) -> tuple[float, float]:
@@ -150,19 +148,22 @@ class SB3Run(Run):
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.policy.predict(observation, deterministic=deterministic, action_masks=action_masks)[0]
 
-    def learn(self, steps: int, tolerance: float | None, report: Callable[[Phase | None], bool]) -> None:
-        supervisor = Supervisor(self._ledger, self.num_timesteps + steps, tolerance, report)
+    def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
+        """One call of ``model.learn`` spans all phases, because SB3's schedules and callbacks run over a call."""
+        self._supervisor = Supervisor(self._ledger, self.num_timesteps + steps, tolerance, report)
         rollout = rollout_steps(self.model)
         if rollouts := _training_rollouts(steps, rollout, self.model.n_envs):
-            self._train(rollouts * rollout, supervisor)
+            self._learn_model(rollouts * rollout, self._supervisor)
         elif steps >= self.model.n_envs:
             message = f"{steps:,} steps are fewer than one rollout of {rollout:,}, so nothing is learnt."
-            warnings.warn(message, stacklevel=4)
-        if supervisor.may_go_on():
-            self._choose_policy(supervisor)
-            supervisor.may_go_on()
+            warnings.warn(message, stacklevel=5)
+        return self._supervisor.may_go_on()
 
-    def _train(self, steps: int, supervisor: Supervisor) -> None:
+    def _try_policy(self, report: Report) -> None:
+        self._choose_policy(self._supervisor)
+        self._supervisor.may_go_on()
+
+    def _learn_model(self, steps: int, supervisor: Supervisor) -> None:
         model = self.model
         callbacks = [self._nudging, *map(_as_callback, self._callbacks), supervisor]
         # An off-policy model would write its log every four cycles; the callback writes it every phase.

@@ -8,6 +8,7 @@ from nudge_gym.agents.method import Report
 from nudge_gym.agents.sb3.ledger import Ledger
 
 REPORT_EVERY = 256
+"""Steps between reports of progress: a fraction of a second of training."""
 
 
 class Stop(Exception):

@@ -20,7 +20,9 @@ from nudge_gym.experiments.identity import value_stamp
 from nudge_gym.experiments.interrupts import finished
 
 SIMULATION_STEPS = 10_000
+"""A policy with no model is scored on this many steps, which is short beside a run that is worth comparing."""
 CHECKPOINTS = 7
+"""Enough points for a learning curve on a log scale. Each costs a scoring."""
 MOST_COPIES = 8
 STEPS_PER_COPY = 1000
 """A network decides for several copies of a task as fast as for one, so it is scored on copies at least this long."""

@@ -3,19 +3,24 @@
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import stats
 
 from nudge_gym.experiments.comparison.sweep import ACCUMULATED, MEASURES
 
 FLOOR = 1e-6
 """Smaller means count as this, so that one exact answer cannot decide a geometric mean."""
 RESAMPLES = 2000
+"""Fifty resamples then lie beyond each end of a 95% interval."""
 
 
 def bootstrap(values: ArrayLike) -> tuple[float, float, float]:
     """The mean and its 95% percentile interval."""
     sample = np.asarray(values, float)
-    means = np.random.default_rng(0).choice(sample, (RESAMPLES, len(sample))).mean(axis=1)
-    low, high = np.quantile(means, [0.025, 0.975], method="nearest")
+    low = high = sample.mean()
+    if len(sample) > 1 and np.isfinite(sample).all():
+        low, high = stats.bootstrap(
+            [sample], np.mean, n_resamples=RESAMPLES, method="percentile", random_state=0
+        ).confidence_interval
     return float(sample.mean()), float(low), float(high)
 
 

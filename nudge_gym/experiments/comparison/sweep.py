@@ -18,6 +18,7 @@ from nudge_gym.experiments.comparison.tasks import Task
 from nudge_gym.experiments.workers import Spread, WorkerDiedError
 
 FIRST_TUNING_SEED = 1_000_000
+"""Far above the seeds that are reported, so that no run is used for both."""
 MEASURES = ("regret", "gain_error")
 ACCUMULATED = "accumulated_regret"
 BATCH_SAMPLES = 2_000_000

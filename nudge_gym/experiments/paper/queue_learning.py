@@ -26,6 +26,7 @@ OTHERS = ("SMART", "Gosavi", "SSPQ")
 MEASURES = ("samples", "gain", "value error", "wrong actions", "regret")
 GAIN, VALUE, WRONG, REGRET = range(1, 5)
 POINTS = 100
+"""Enough for a smooth curve."""
 
 Curves = dict[str, NDArray[np.float64]]
 """For each method, an array over seeds, points and ``MEASURES``."""

@@ -16,6 +16,7 @@ from nudge_gym.search import GainSearch
 NUDGING = "Optimal nudging"
 RATES = {NUDGING: 0.5, "R-learning 1": 0.5, "R-learning 2": 0.01}
 PHASES = 6
+"""As in the paper."""
 
 
 class Trial(NamedTuple):

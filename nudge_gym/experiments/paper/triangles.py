@@ -8,6 +8,7 @@ from nudge_gym.experiments.plots import ORANGE, new_figure
 from nudge_gym.search.triangle import Triangle, imbalance, worst_widths
 
 BATCH = 50_000
+"""Triangles are drawn this many at a time, to bound memory."""
 
 
 def _sample(seed: int) -> NDArray[np.float64]:

@@ -16,8 +16,11 @@ from nudge_gym.search.cuts import Cut, enclosing_triangle, lower_bound, upper_bo
 
 FACTORS = (0.2, 0.4, 0.6, 0.8, 1, 10, 100)
 TRIED = (0.1, 0.2, 0.3, 0.4, 0.5, 0.55, 0.6, 0.7, 0.8, 1)
+"""Multiples of the true bound: those that are tabled, and a finer grid around 0.6, below which the paper's code
+fails."""
 WIDTH = 1e-6
 MOST_SOLVES = 100
+"""The bracket that counts as converged, and several times the solves that it takes."""
 
 
 def unguarded(value_at: Callable[[float], float], value_bound: float) -> float:

@@ -19,8 +19,10 @@ RESTARTS = (1e-17, 1e-21, 1e-25, 1e-29)
 """The chance of restarting at each level. Bias grows as its inverse, which limits how small it can be."""
 SUBTRACTING_RESTART = 1e-13
 KRYLOV_RESTARTS = (1e-12, 1e-14, 1e-16, 1e-18)
+"""The chances of a restart that keep the equations regular. A solver takes the least that its rounding bears."""
 MOST_TANGLED_LU = 6000
 MOST_DENSE = 2000
+"""Factors that fill in take cubic time, which passes seconds at these numbers of states."""
 RARE = 100
 """The root moves to a state that holds this many times its share of steps."""
 TIGHT = 1e-9

@@ -11,7 +11,9 @@ from nudge_gym.models.exact.kernels import Vector
 WEAK = 0.01
 """Jumps less likely than this share of their row's likeliest do not join two states into one block."""
 MOST_BLOCKS = 3000
+"""The equations between blocks are solved directly, which takes too long with more."""
 PATIENCE = 300
+"""BiCGSTAB gets this many iterations before it is restarted, and then replaced by a slower and surer method."""
 
 
 class Krylov:

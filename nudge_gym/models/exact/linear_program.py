@@ -9,6 +9,7 @@ from nudge_gym.models.exact.threads import interruptibly
 from nudge_gym.models.graph import Indices
 
 MOST_STATES = 100_000
+"""Beyond this, the linear program takes far longer than the other methods."""
 
 
 def linear_program(progress: Progress) -> Indices:

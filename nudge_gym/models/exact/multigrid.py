@@ -29,6 +29,7 @@ PATIENCE = 40
 MOST_STEPS, HURRIED_STEPS = 400, 25
 """In two dimensions, a rough solve of a sound policy takes a few steps, and seldom more than 15."""
 MOST_STARTS = 3
+"""A stalled iteration is begun afresh this often, and then left to another method."""
 SHARE_STAGES, SHARES_MET = (1e-5, 1e-9, 1e-12), 1e-9
 """Relative residuals for the shares of time. Each stage starts afresh, which sheds the rounding of the last."""
 

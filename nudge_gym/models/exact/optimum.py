@@ -21,6 +21,7 @@ SWEEP_ABOVE = 100
 STRUCTURE_FIRST_ABOVE = 1000
 """With more states, a search for separate classes costs little beside a round that cannot succeed."""
 ROUNDS_PER_LEVEL = 6
+"""Rounds that leave the interval too wide this often are limited by the evaluation, which is then made more exact."""
 
 Parts = list[tuple[Indices, Estimate]]
 

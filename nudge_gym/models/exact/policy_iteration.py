@@ -15,12 +15,14 @@ from nudge_gym.models.exact.steering import LikelyMoves
 from nudge_gym.search import Answer, GainSearch
 
 FIRST_STEER = 5
+"""Most models are solved in fewer steps, and never pay for steering."""
 STEER_ABOVE = 100
 """With fewer states, improvement alone soon reaches them all."""
 MANY = 0.02
 """Steering that changes this share of the actions is soon tried again."""
 MOST_STEPS = 2000
 MOST_NUDGES = 60
+"""Guards against circling on rounding errors, far above what a model needs."""
 ABANDONED = 1e4
 """A root is given up when its cycles have grown this many times as long."""
 LONGEST = 1e12

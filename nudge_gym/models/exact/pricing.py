@@ -20,6 +20,7 @@ from nudge_gym.models.exact.problem import Problem
 from nudge_gym.models.exact.progress import Estimate, Progress
 
 MOST_ROUNDS = 500
+"""A guard against circling on rounding errors. Each round adds a policy, and few are needed."""
 ON_THE_LEVEL = 1e-12
 """An excess under this share of the terms that make it up is zero but for rounding."""
 RAISES, RAISE = 3, 4.0

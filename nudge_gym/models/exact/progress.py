@@ -17,6 +17,7 @@ NEAR_ZERO = 1e-6
 FORBIDDING = 1e3
 """The typical reward is at most this many times the typical best one, so a huge penalty does not set it."""
 REPORT_SECONDS = 0.5
+"""Often enough to show life, and too seldom to cost time."""
 
 
 def accumulate(head: Vector, tail: Vector, step: Vector | float) -> tuple[Vector, Vector]:

@@ -19,6 +19,7 @@ NEIGHBOURS = 24
 """Of the changes to one state's action, this many are tried from each policy: those that lose least."""
 MOST_ROUNDINGS = 16
 TIGHTENINGS = 4
+"""Each rounding costs an evaluation and each tightening a solve. Sixteen covers four lotteries of two actions."""
 PENALTY = 3.0
 """A shortfall counts at this many times its price, so the search crosses the levels but comes back."""
 

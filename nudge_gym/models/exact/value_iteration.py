@@ -20,6 +20,7 @@ from nudge_gym.models.exact.kernels import (
 from nudge_gym.models.exact.progress import Progress
 
 WINDOW = 6
+"""Progress is judged over this many sweeps, a multiple of the periods 2 and 3."""
 SLOW = 0.85**WINDOW
 """Sweeping is given up once a window of sweeps shrinks the residual by less than this."""
 SLACK = 1e-8

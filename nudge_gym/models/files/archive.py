@@ -20,6 +20,7 @@ from nudge_gym.models.validation import TYPES
 VERSIONS = (1, 2, 3)
 """Version 2 adds the names of variables, and caps, and 3 adds measures. The lowest that will do is written."""
 MOST_UNPACKED_BYTES = 10_000_000_000
+"""Above the largest model that can be built, so only a damaged or hostile archive reaches it."""
 LABEL_FIELDS = ("state_labels", "action_labels")
 
 

@@ -17,9 +17,12 @@ from nudge_gym.models.files.headings import CLOCKS, FLAGS, GROUPS, LABELS, Posit
 from nudge_gym.models.files.options import ReadOptions
 
 MOST_BYTES = 2_000_000_000
+"""Reading takes several times the file's size in memory."""
 SEPARATORS = ",;\t| "
 SAMPLE_ROWS = 200
+"""The rows from which each column's kind is guessed. A wrong guess costs only a second reading."""
 CACHED_BYTES = 100_000
+"""Bytes are scanned in pieces that fit in a processor's cache."""
 SMALL = 200_000
 """Up to this many bytes, every number is read from its text. Beyond, pandas has the first try."""
 NUMBER = re.compile(r"\s*[-+]?[\d.,]*([eE][-+]?\d+)?\s*")

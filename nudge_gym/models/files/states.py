@@ -21,6 +21,7 @@ from nudge_gym.models.process.states import state_type
 from nudge_gym.models.tally import Indices
 
 MOST_BINS = 10_000
+"""More is probably a slip: no log has the rows to fill them."""
 ALIKE = 0.8
 """The similarity, by ``difflib``, from which one label may be a slip for another."""
 SLIP_RATIO = 10

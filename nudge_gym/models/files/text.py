@@ -7,15 +7,14 @@ import re
 import zlib
 from pathlib import Path
 
+import chardet
+
 from nudge_gym.models.errors import ModelError, warn
 
 SAMPLE_BYTES = 1_000_000
-BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+"""Enough of a file to hold its header and show how it is written."""
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+"""Those that are recognised. A table has too few words to tell other alphabets' code pages apart."""
 GARBLED = re.compile(r"\w*(?:[^\x00-\x7f]{3,}|[a-z][\x80-\x9f\xa1-\xb1\xb3\xb5-\xbf][a-z])\w*")
 """What other alphabets look like as Windows-1252: a run of accented letters, or a sign inside a word."""
 OTHER_FORMATS = {
@@ -43,28 +42,26 @@ def unpacked(path: Path, data: bytes, most: int) -> bytes:
 
 def as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, str | None]:
     """The text, and the encoding if that had to be assumed."""
-    assumed = None
-    encoding = encoding or next(
-        (name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
+    name = (
+        encoding
+        or chardet.detect(
+            data,
+            max_bytes=len(data) + 1,
+            include_encodings=ENCODINGS,
+            no_match_encoding="cp1252",
+            compat_names=False,
+        )["encoding"]
     )
-    if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    assumed = "Windows-1252" if encoding is None and name == "cp1252" else None
     try:
-        if encoding is not None:
-            data = data.decode(encoding).encode()
-        elif not data.isascii():
-            data.decode()
+        if encoding or name != "utf-8":  # A copy of a large file is worth saving.
+            data = data.decode(name or "utf-8", "backslashreplace" if assumed else "strict").encode()
     except LookupError:
         raise ValueError(
             f"There is no encoding {encoding!r}. Give a name such as cp1251 or shift_jis."
         ) from None
     except UnicodeError:
-        if encoding is not None:
-            raise ModelError(f"{path}: The file is not a text table, or its {encoding} is damaged.") from None
-        try:
-            data, assumed = data.decode("cp1252").encode(), "Windows-1252"
-        except UnicodeDecodeError:
-            data, assumed = data.decode("latin-1").encode(), "Latin-1"
+        raise ModelError(f"{path}: The file is not a text table. Save it as CSV, TSV or XLSX.") from None
     if b"\0" in data:
         if re.search(rb"[\x01-\x08\x0e-\x19]", data[:SAMPLE_BYTES]):
             raise ModelError(f"{path}: The file is not a text table. Save it as CSV, TSV or XLSX.")

@@ -34,22 +34,11 @@ DEFAULT_UNIT = "hour"
 AMOUNT = re.compile(r"\s*(\d[\d.,]*(?: \d+/\d+|/\d+)?|[.,]\d+)\s*([a-z]+)\.?,?")
 COLONS = re.compile(r"\s*(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?\s*(?:h|hrs?)?")
 NUMERIC_DATE = r"^\s*(?:[A-Za-z]{3,9},? )?(\d{1,2})[/.-] ?(\d{1,2})[/.-] ?\d{2}"
-ZONES = {
-    "UTC": 0,
-    "GMT": 0,
-    "WET": 0,
-    "WEST": 1,
-    "BST": 1,
-    "CET": 1,
-    "CEST": 2,
-    "MEZ": 1,
-    "MESZ": 2,
-    "EET": 2,
-}
-ZONES |= {"EEST": 3, "MSK": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-ZONES |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+ABBREVIATIONS = """UTC+0 GMT+0 WET+0 WEST+1 BST+1 CET+1 CEST+2 MEZ+1 MESZ+2 EET+2 EEST+3 MSK+3 JST+9 KST+9 AEST+10
+    AEDT+11 NZST+12 NZDT+13 EST-5 EDT-4 CST-6 CDT-5 MST-7 MDT-6 PST-8 PDT-7"""
+OFFSETS = {name: int(hours) for name, hours in re.findall(r"(\w+)([+-]\d+)", ABBREVIATIONS)}
+"""Abbreviations are not unique, so pandas and dateutil leave their meaning to the caller."""
 ZONE_NAME = r"\s(?![AP]M$)([A-Z]{3,4}|[A-Za-z]+/[A-Za-z_/-]+)$"
-OFFSET = r":\d\d(?:[.,]\d+)?\s*(?:[AaPp][Mm]\s*)?(?:Z|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)$"
 UNIX_YEARS = (3e8, 4e9)
 """Seconds from 1970 to 1979 and to 2096. A timestamp that is a number in this range is taken for Unix time."""
 SERIAL_YEARS = (25_569, 73_051)
@@ -241,33 +230,23 @@ def _instants(grid: Grid, role: str, column: pd.Series, options: ReadOptions) ->
             return column.dt.tz_convert(None)
         return _localised(grid, column, options.timezone)
     texts = column if pd.api.types.infer_dtype(column) == "string" else column.astype(str)
-    sample, zones = _sample(texts), None
-    if sample.str.contains(r"\]$").any():  # an offset, and then the zone's name
-        texts, sample = (part.str.replace(r"\[.*\]$", "", regex=True) for part in (texts, sample))
+    sample, zones = _sample(texts), pd.Series(None, texts.index, object)
+    # A name in brackets only repeats the offset, and dateutil would give GMT+2 the opposite sign.
+    if sample.str.contains(needless := r"\[.*\]$|(?:UTC|GMT)(?=[+-])").any():
+        texts, sample = (part.str.replace(needless, "", regex=True) for part in (texts, sample))
     if sample.str.extract(ZONE_NAME)[0].notna().any():
         zones = texts.str.strip().str.extract(ZONE_NAME)[0]
         texts = texts.str.strip().str.replace(ZONE_NAME, "", regex=True)
-        sample = _sample(texts)
-    if sample.str.contains("(?:UTC|GMT)[+-]").any():  # which dateutil would read with the opposite sign
-        texts = texts.str.replace(r"(?:UTC|GMT)(?=[+-])", "", regex=True)
-    stamps = _parsed(grid, role, texts, options.day_first)
-    # Cells with and without an offset differ in length, and most columns have one length.
-    uniform = len(set(map(len, texts.tolist()))) == 1
-    has_offset = (sample if uniform else texts.astype(str).str.strip()).str.contains(OFFSET).to_numpy(bool)
-    if has_offset.all():
-        return stamps
-    local = np.ones(len(texts), bool) if uniform else ~has_offset
-    if zones is not None:
-        for name in zones.dropna().unique():
-            rows = (zones == name).to_numpy(bool) & local
-            if name in ZONES or "/" in name:
-                shift = pd.Timedelta(hours=ZONES.get(name, 0))
-                stamps[rows] = _localised(grid, stamps[rows], None if name in ZONES else name) - shift
-            elif zones.nunique() > 1:
-                raise grid.error(
-                    f"The time zone {name!r} is not known. Write its offset.", np.flatnonzero(rows)
-                )
-        local &= zones.isna().to_numpy()
+    stamps, local = _parsed(grid, role, texts, options.day_first), ~_has_offset(texts)
+    for name in zones[local].dropna().unique():
+        rows = (zones == name).to_numpy(bool) & local
+        if name in OFFSETS:
+            stamps[rows] -= pd.Timedelta(hours=OFFSETS[name])
+        elif "/" in name:
+            stamps[rows] = _localised(grid, stamps[rows], name)
+        elif zones.nunique() > 1:
+            raise grid.error(f"The time zone {name!r} is not known. Write its offset.", np.flatnonzero(rows))
+    local &= zones.isna().to_numpy()
     if local.any() and not local.all() and options.timezone is None:
         raise grid.error(
             f"The {grid.heading(role)!r} cell has no time zone, though others have. Give it with `--timezone`.",
@@ -276,6 +255,14 @@ def _instants(grid: Grid, role: str, column: pd.Series, options: ReadOptions) ->
     if options.timezone is not None:
         stamps[local] = _localised(grid, stamps[local], options.timezone)
     return stamps
+
+
+def _has_offset(texts: pd.Series) -> NDArray[np.bool_]:
+    """Whether each cell has an offset of its own. pandas is asked once for each way in which they are written."""
+    layouts = pd.factorize(texts.astype(str).str.replace(r"\d", "0", regex=True))[0]
+    examples = texts.iloc[np.unique(layouts, return_index=True)[1]]
+    stamps = (pd.to_datetime(str(text).strip(), format="mixed", errors="coerce") for text in examples)
+    return np.array([stamp.tzinfo is not None for stamp in stamps])[layouts]
 
 
 def _parsed(grid: Grid, role: str, texts: pd.Series, day_first: bool | None) -> pd.Series:

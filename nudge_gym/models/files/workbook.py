@@ -15,7 +15,9 @@ from nudge_gym.models.files.grid import HEADER_WITHIN, Grid, check_file_size, co
 from nudge_gym.models.files.headings import Positions, Wanted
 
 MOST_UNPACKED_BYTES = 400_000_000
+"""openpyxl takes minutes for more."""
 MOST_ROWS, MOST_COLUMNS = 1_048_576, 200
+"""Excel's own limit on rows, and a width past which a heading is probably a stray cell."""
 
 
 @contextmanager

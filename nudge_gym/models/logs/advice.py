@@ -19,6 +19,7 @@ from nudge_gym.models.tally import Indices, Tally
 Rule = Mapping[Any, Any] | Callable[[Any], Any] | ArrayLike
 
 MOST_SUGGESTIONS = 5
+"""As many as fit in a sentence."""
 SETTLED = 2.0
 """A comparison is settled once its lead is this many standard errors, either way."""
 MOST_GROWTH = 10

@@ -14,6 +14,7 @@ from nudge_gym.models.tally import Tally
 MOST_WEIGHTED = 50_000
 """Past this many steps, weights are drawn for outcomes and not for steps, and their means are perturbed."""
 TOLERANCE = 1e-7
+"""Far below the spread of the resamples, and quicker than the solver's default."""
 
 
 def best_gain_interval(

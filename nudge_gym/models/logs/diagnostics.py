@@ -24,6 +24,7 @@ LEAST_IN_GROUP = 15
 MOST_EXAMINED = 100_000
 """This many evenly spaced steps are enough to find any dependence that is worth a warning."""
 PERIODS = 4
+"""Quarters show a drift or one change, and leave each enough rows."""
 CLIP = 4.0
 """Residuals are cut at this many standard deviations, so that no single row makes a test significant."""
 OUTLYING = 25.0

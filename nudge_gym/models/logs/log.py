@@ -17,6 +17,7 @@ from nudge_gym.models.smdp import SMDP
 from nudge_gym.models.tally import ENOUGH, Tally
 
 LEAST_RESAMPLES = 20
+"""With fewer, none lies beyond a 95% interval."""
 
 
 class TransitionLog:

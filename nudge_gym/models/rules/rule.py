@@ -18,6 +18,7 @@ from nudge_gym.models.sparse import SparseModel
 from nudge_gym.models.variables import state_variables
 
 MOST_LINES = 200
+"""A longer rule is no simpler than the table."""
 MOST_FIGURES = 400_000
 """A tree is fitted to the busiest states, as many as give this many states times actions."""
 REFITS, MOST_REFITTED = 3, 50_000

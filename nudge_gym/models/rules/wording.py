@@ -7,6 +7,7 @@ from nudge_gym.models.errors import listing
 from nudge_gym.models.rules.tree import Feature, Flags, Node
 
 MOST_NAMED = 12
+"""As many labels as fit on a line."""
 
 
 def action_name(label: Any) -> str:

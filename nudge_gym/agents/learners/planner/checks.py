@@ -12,11 +12,15 @@ from nudge_gym.sampling.tails import tail_caveat
 THIN_SHARE = 2e-3
 """If a larger share of the samples fell on pairs that have hardly any, much of the task is still unknown."""
 LEAST_FOR_TESTS = 4096
+"""On fewer steps the tests have too little power to be worth their false alarms."""
 LAGS = (1, 2, 4, 8, 16)
+"""Doubling lags cover a memory of up to 16 steps with five tests."""
 LEAST_GROUP = 30
+"""The usual least size at which a mean is close to normal."""
 EVIDENCE = 1e-7
 """The chance that one test takes a Markov state for an incomplete one. A run makes a hundred tests."""
 SHORTFALL_ERRORS = 3.0
+"""A sound policy's trial falls short by this many standard errors about once in 700 runs."""
 
 TRAPPED = (
     "Some actions led to states with no way back. The gain is that of avoiding them; if those states are in fact "

@@ -21,6 +21,7 @@ second term is a tenth of that until some pair has had two different outcomes.""
 WORK_PER_STEP = 12
 """How many table entries planning may touch for each sample."""
 MIN_SWEEPS, MAX_SWEEPS = 4, 40
+"""A plan waits until it can afford the first, so that news travels some way; the second bounds its time."""
 DAMPING = 0.1
 """The share of the old value that a sweep keeps, which stops periodic tasks from oscillating."""
 PATIENCE, FRONTIER_DISCOUNT = 16, 0.5

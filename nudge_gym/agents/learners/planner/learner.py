@@ -22,6 +22,7 @@ from nudge_gym.sampling.trial import FreeCycleError
 from nudge_gym.search import Answer
 
 FIRST_PHASE = 512
+"""Short, so that a small task has an answer early. Later phases grow geometrically, so it costs little."""
 MANY_PAIRS = 5000
 """With more pairs, planning costs more than sampling, so phases grow faster."""
 TRIAL_SHARE, LOCAL_SHARE = 0.25, 0.3
@@ -34,6 +35,7 @@ chosen by looking at the data. The lower one rests on held-out samples, and take
 UNSEEN = 3.0
 """After n samples, an outcome that was never seen may still have a chance of this over n."""
 FEW_CYCLES = 30
+"""The usual least size at which a mean is close to normal."""
 FEW_STEPS = 1500
 """Fewer steps with no randomness are too few to say that the task has none."""
 UNJUDGED = 0.1

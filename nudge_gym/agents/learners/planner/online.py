@@ -1,8 +1,9 @@
 """Exploring so as to lose little reward on the way: act on nudged values plus a small bonus, and plan again often.
 
-A pair with n samples, in a state with N, has the doubt L = ½ log^1.5 (N / n): little at first, and in the end enough to
-outgrow any bad start. Its bonus allows for noise, as σ √(L / n), and for outcomes that it has not shown yet, as L / n.
-Only the second is passed back to earlier states: noise mostly cancels along a path, so its sum would be a lure.
+A pair with n samples, in a state with N, has the exploration rate L = ½ log^1.5 (N / n): little at first, and in the
+end enough to outgrow any bad start. Its bonus allows for noise, as σ √(L / n), and for outcomes that it has not shown
+yet, as L / n. Only the second is passed back to earlier states: noise mostly cancels along a path, so its sum would be
+a lure.
 """
 
 import numpy as np
@@ -20,13 +21,13 @@ Table = NDArray[np.float64]
 
 SPREADS = 3.0
 """Values are in units of this many standard deviations of the nudged reward, over all pairs alike."""
-NOISE, UNSEEN, LUCK = 0.5, 0.1, 0.7
+NOISE_WEIGHT, UNSEEN_WEIGHT, BEST_ARRIVAL_WEIGHT = 0.5, 0.1, 0.7
 """The weights of the two bonuses, and of one more sample that leads to the best state nearby."""
 REMOTE = 0.3
 """After t steps, N counts this times √t more, so that states off the beaten path are not forgotten."""
 UNTRIED = 0.25
 """An untried action is worth this times log t more than the usual state."""
-HOPE, HOPE_POWER = 256.0, 10
+FLAT_REWARD_BONUS, FLAT_REWARD_POWER = 256.0, 10
 """The bonus for the unknown if every pair so far has earned the same. It falls as this power of the share that have."""
 PAIRS_PER_STEP = 20
 """A plan lasts at least a step for so many pairs, which bounds the time spent on planning."""
@@ -81,12 +82,14 @@ def plan_if_due(walker: Walker) -> None:
 
     samples = np.maximum(visits, 1)
     state_samples = visits.sum(axis=1, keepdims=True) + REMOTE * np.sqrt(totals.steps)
-    doubt = np.log(state_samples / samples).clip(0) ** 1.5 / 2
-    luck = (_best_arrival(explorer)[:, None] - (worth - pay) / unit) * samples / (samples + 1)
-    hope, chance = _hope(explorer), _randomness(explorer)
-    unseen = (chance * (UNSEEN * doubt + LUCK * luck) + max(chance, 0.1) * hope) / samples
-    _sweep(explorer, pay / unit, unseen, UNTRIED * np.log(totals.steps) + 4 * hope)
-    bonus = unseen + NOISE * np.sqrt(variance * doubt / samples) / unit
+    exploration = np.log(state_samples / samples).clip(0) ** 1.5 / 2
+    upside = (_best_arrival(explorer)[:, None] - (worth - pay) / unit) * samples / (samples + 1)
+    flat_bonus, chance = _flat_reward_bonus(explorer), _randomness(explorer)
+    unseen = (
+        chance * (UNSEEN_WEIGHT * exploration + BEST_ARRIVAL_WEIGHT * upside) + max(chance, 0.1) * flat_bonus
+    ) / samples
+    _sweep(explorer, pay / unit, unseen, UNTRIED * np.log(totals.steps) + 4 * flat_bonus)
+    bonus = unseen + NOISE_WEIGHT * np.sqrt(variance * exploration / samples) / unit
     explorer.score[tried] = (explorer.base + bonus)[tried]
     # Until the next plan, the explorer lets the whole bonus fall as 1 / √n.
     explorer.noise[:], totals.noise_weight, totals.novelty_weight = tried * bonus * np.sqrt(samples), 1, 0
@@ -109,10 +112,10 @@ def _randomness(explorer: Explorer) -> float:
     return (varied + 0.3) / (np.count_nonzero(visits > 1) + 0.3)
 
 
-def _hope(explorer: Explorer) -> float:
+def _flat_reward_bonus(explorer: Explorer) -> float:
     """Where nearly all pairs earn the same, the rewards so far say nothing of those that are still unknown.
 
-    The hope fades once nothing new turns up, since some observations may never occur.
+    The bonus fades once nothing new turns up, since some observations may never occur.
     """
     totals, visits = explorer.totals, explorer.visits
     if explorer.seen.all() and totals.tried == np.count_nonzero(explorer.allowed):
@@ -120,7 +123,7 @@ def _hope(explorer: Explorer) -> float:
     rewards = worth_and_variance(explorer.counts, visits, np.zeros(len(visits)), 0.0)[0][visits > 0]
     alike = np.isclose(rewards, np.quantile(rewards, 0.5, method="lower"), rtol=1e-9, atol=0)
     fading = min((3 * totals.last_new + 100) / totals.steps, 1)
-    return fading * HOPE * ((alike.sum() + 4) / (len(rewards) + 4)) ** HOPE_POWER
+    return fading * FLAT_REWARD_BONUS * ((alike.sum() + 4) / (len(rewards) + 4)) ** FLAT_REWARD_POWER
 
 
 def _sweep(explorer: Explorer, pay: Table, bonus: Table, untried: float) -> None:

@@ -19,6 +19,7 @@ from nudge_gym.models import SMDP, Solution, solve
 THIN_SUPPORT = 0.02
 """A policy whose own pairs hold less than this share of the samples gets pseudo-counts on all of them."""
 MOST_SOLVES = 6
+"""Dinkelbach's rule converges superlinearly, and the next phase goes on from where this one stops."""
 
 
 class Optimum(NamedTuple):

@@ -23,6 +23,7 @@ HOLD_EVERY, HOLD_OF_PLAN = 8, 2
 LOCAL_BONUS = 0.2
 """In the second stretch, an action's bonus after t steps is this times t^¼ standard errors."""
 RECENT = 1 << 15
+"""The latest samples that are kept for the checks. A power of two, so that a mask gives the place in the ring."""
 
 
 class Held(NamedTuple):

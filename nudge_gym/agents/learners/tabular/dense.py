@@ -17,6 +17,7 @@ from nudge_gym.core.codec import discrete_spaces
 MOST_TRANSITIONS = 1_000_000
 """The most states × actions × states. Time grows with that, and with the cube of the states."""
 MOST_ROUNDS = 100
+"""Policy iteration needs a handful of rounds. This only stops a circle of rounding errors."""
 Array = NDArray[np.float64]
 
 

@@ -1,0 +1,13 @@
+"""A mark that names the warnings which a test expects, by how they begin. Any other one fails the test."""
+
+import pytest
+
+NO_UPPER_BOUND = "This learner shows what its policy earns"
+AS_PUBLISHED = "The method as published trusts every answer"
+UNTRIED = r".* action\(s\) in .* were never tried"
+THIN = "Much of the task has too few samples"
+NO_RETURN = "The run made a choice in"
+
+
+def expects(*openings):
+    return pytest.mark.filterwarnings("error::UserWarning", *(f"ignore:{each}" for each in openings))
