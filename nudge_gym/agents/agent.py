@@ -15,7 +15,7 @@ from nudge_gym.agents.learners.own import OWN, method_for
 from nudge_gym.agents.method import Method, Phase, Run
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.saving import Snapshot
-from nudge_gym.agents.task import negated
+from nudge_gym.agents.task import as_env, negated
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
@@ -40,7 +40,7 @@ class Agent:
         minimize: bool = False,
     ) -> None:
         self.minimize = bool(minimize)
-        self.env = env
+        self.env = env = as_env(env)
         self.seed = None if seed is None else whole_number(seed, "seed", 0)
         self.cost = cost
         self.interrupted = False
@@ -131,7 +131,7 @@ class Agent:
 
     @classmethod
     def _load(cls, path: str | os.PathLike[str], env: Any, given: dict[str, Any]) -> Any:
-        snapshot = saving.read(path)
+        snapshot, env = saving.read(path), as_env(env)
         data = snapshot.data
         try:
             if missing := [name for name in data["functions"] if name not in given]:

@@ -8,9 +8,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.core.policy import Policy
+from nudge_gym.models.process.runs import copies_for
+from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling import Source, as_policy, as_source, rollout
 from nudge_gym.sampling.policies import in_use_error, sb3_model
 from nudge_gym.sampling.rollouts import random_state_kept
@@ -38,8 +41,9 @@ def evaluate_gain(
 
     Args:
         policy: An action per state, a function of the observation, or anything with ``predict``. On a task that has a
-            model, also a solution or a simple rule.
-        env: A Gymnasium environment or vector environment, or an SB3 ``VecEnv``. Episodes that end restart.
+            model, also a solution or a simple rule. On a process, a function goes from a state to an action's label.
+        env: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, or a ``Process``. Episodes that end
+            restart.
         steps: How many steps to measure, over all copies of the environment.
         seed: Seeds the environment.
         cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the
@@ -55,9 +59,10 @@ def evaluate_gain(
     """
     if isinstance(env, gym.Env):
         env = _spare(env, policy)
-    source = as_source(env, cost=cost, seed=seed)
+    copies = copies_for(whole_number(steps, "steps", 2)) if isinstance(env, Process) else None
+    source = as_source(env, cost=cost, seed=seed, copies=copies)
     own_cost = getattr(policy, "cost", "cost")
-    if not source.is_nudged:
+    if not source.is_nudged and copies is None:
         warn_of_distortion(layers(env))
         if (
             cost is None

@@ -8,8 +8,12 @@ import gymnasium
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from nudge_gym.core.costs import Cost
+from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.models.process.negation import negated_process
+from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling import Source, as_source
+from nudge_gym.sampling.process import is_plain_process
 from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.nudged import is_nudged, refuse_old_gym
 from nudge_gym.wrappers.renewal import is_bare
@@ -37,6 +41,11 @@ class Task:
     @property
     def env(self) -> NudgedRewardWrapper:
         return self.wrapper or nudged(self.given, self.recurrent_state, self.cost)
+
+
+def as_env(task: Any) -> Any:
+    """A process as its environment, which a source can still step in many copies. Any other task as it is."""
+    return ProcessEnv(task) if isinstance(task, Process) else task
 
 
 def nudged(env: Any, recurrent_state: Any, cost: Cost) -> NudgedRewardWrapper:
@@ -82,6 +91,12 @@ def negated(env: Any) -> Any:
             "NudgedRewardWrapper. For an SB3 VecEnv, change the sign of the reward in each worker."
         )
     task = env.unwrapped
+    if is_plain_process(env):
+        mirror: Any = copy.copy(task)
+        mirror.process = negated_process(mirror.process)
+        for name in ("simulator", "model"):
+            vars(mirror).pop(name, None)
+        return mirror
     if not (is_bare(env) and isinstance(task, TabularEnv) and type(task).step is TabularEnv.step):
         return Negated(env)
     twin, model, dynamics = copy.copy(task), task.model, task.dynamics

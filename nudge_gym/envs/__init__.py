@@ -20,6 +20,13 @@ ENTRY_POINTS = {
     "CrissCross-v0": "criss_cross:CrissCrossEnv",
     "ReentrantLine-v0": "reentrant_line:ReentrantLineEnv",
     "Perishable-v0": "perishable:PerishableEnv",
+    "DualSourcing-v0": "dual_sourcing:DualSourcingEnv",
+    "RandomLeadTimes-v0": "random_lead_times:RandomLeadTimesEnv",
+    "Fleet-v0": "fleet:FleetEnv",
+    "SerialSupply-v0": "serial_supply:SerialSupplyEnv",
+    "NModel-v0": "n_model:NModelEnv",
+    "BinPacking-v0": "bin_packing:BinPackingEnv",
+    "Battery-v0": "battery:BatteryEnv",
     "Process-v0": "process:ProcessEnv",
 }
 

@@ -2,12 +2,9 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nudge_gym.envs.network import JobClass, Network
-from nudge_gym.envs.standard import Columns, Rule, StandardEnv
+from nudge_gym.envs.standard import Rule, StandardEnv, exact_judge
 from nudge_gym.envs.task import is_whole, require
-from nudge_gym.envs.tuning import exact_score, tune
 
 
 class Load(NamedTuple):
@@ -26,7 +23,9 @@ LOADS = {
 }
 FIRST_SERVICE_RATE = 2.0
 TUNING_CAPACITY = 50
-"""Heuristics are tuned exactly, on queues of at most this length. Their thresholds are far below it."""
+"""The best few settings of a heuristic are ranked exactly, on queues of at most this length."""
+HIGHEST_THRESHOLD = 15
+"""The best threshold is well below this at every load."""
 
 
 class CrissCross(Network):
@@ -48,22 +47,21 @@ class CrissCross(Network):
         )
         super().__init__(classes, int(capacity))
 
-    def rules(self) -> dict[str, tuple[Rule, dict[str, Any]]]:
+    def rules(self) -> dict[str, Rule]:
         small = CrissCross(self.load, int(min(self.capacity, TUNING_CAPACITY)))
-        score = exact_score(small)
-        first = max((1, 3), key=lambda first: score(lambda state: small.priority(state, first)))
-        threshold = tune(small.threshold, score, threshold=(0, 2, int(small.capacity)))[1]
+        thresholds = range(int(min(self.capacity, HIGHEST_THRESHOLD)) + 1)
+        judges = (exact_judge(small.process, act) for act in (small.priority, small.threshold))
         return {
-            "priority": (lambda state: self.priority(state, first), {"first": first}),
-            "threshold": (lambda state: self.threshold(state, **threshold), threshold),
+            "priority": Rule(self.priority, {"first": [1, 3]}, judge=next(judges)),
+            "threshold": Rule(self.threshold, {"threshold": thresholds}, judge=next(judges)),
         }
 
-    def priority(self, state: Columns, first: int) -> Any:
-        return self.by_priority(state, (0, 2) if first == 1 else (2, 0))
+    def priority(self, state: Any, first: int) -> str:
+        return self.by_priority(state, (0, 2)) if first == 1 else self.by_priority(state, (2, 0))
 
-    def threshold(self, state: Columns, threshold: int) -> Any:
+    def threshold(self, state: Any, threshold: int) -> str:
         """Class 1 comes first while the second server has fewer jobs than ``threshold``; else class 3."""
-        return np.where(state[1] < threshold, self.priority(state, 1), self.priority(state, 3))
+        return self.priority(state, 1 if state[1] < threshold else 3)
 
 
 class CrissCrossEnv(StandardEnv):

@@ -53,11 +53,13 @@ class Variable:
                     f"{self.name} took the new value {value!r}. Pass observation=, a function from a state to numbers."
                 )
             return self.levels[value]
-        if self.whole and value != int(value):
+        if self.whole and value % 1:
             raise ValueError(
                 f"{self.name} was a whole number, but is now {value!r}. Make it a float in the start."
             )
-        if not self.low <= value <= self.high and not self.clipped:
+        if self.low <= value <= self.high:
+            return value
+        if not self.clipped:
             raise ValueError(f"{self.name} = {value!r} is out of bounds. Give its cap as (lowest, highest).")
         return min(max(value, self.low), self.high)
 
@@ -72,6 +74,9 @@ class Encoder:
     def __init__(self, variables: Sequence[Variable], features: bool, scalar: bool = False) -> None:
         self.variables, self._features = list(variables), features
         low, high = np.array([(each.low, each.high) for each in variables], float).T
+        self._low, self._high = low, high
+        self._whole, self._strict = np.array([(each.whole, not each.clipped) for each in variables]).T
+        self.has_levels = any(each.levels is not None for each in variables)
         whole = all(each.whole for each in variables)
         self._dtype: Any = np.int64 if whole else np.float32
         discrete = whole and (low == 0).all() and (high < MOST_LEVELS).all()
@@ -95,20 +100,53 @@ class Encoder:
                 f"State {state!r} has other variables than the start. "
                 "Pass observation=, a function from a state to numbers."
             )
-        codes = [variable.code(value) for variable, value in zip(self.variables, values, strict=True)]
+        return self.of_values(values)
+
+    def of_values(self, values: Sequence[Any]) -> Any:
+        codes = list(map(Variable.code, self.variables, values))
         if self._scalar:
             return int(codes[0])
         return self._scaled(np.array([codes]))[0] if self._features else np.array(codes, self._dtype)
 
     def many(self, columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
         """A row for each state, from a column for each variable."""
-        codes = np.empty((len(columns[0]), len(columns)), float if self._features else self._dtype)
+        numbers = np.empty((len(columns[0]), len(columns)))
         for place, (variable, column) in enumerate(zip(self.variables, columns, strict=True)):
-            if variable.levels is not None:
-                codes[:, place] = [variable.code(value) for value in column.tolist()]
-            else:
-                codes[:, place] = column.clip(variable.low, variable.high) if variable.clipped else column
-        return self._scaled(codes) if self._features else codes[:, 0] if self._scalar else codes
+            numbers[:, place] = (
+                column if variable.levels is None else list(map(variable.code, column.tolist()))
+            )
+        return self.of_numbers(numbers)
+
+    def of_numbers(self, numbers: NDArray[np.float64]) -> NDArray[Any]:
+        """``many`` for a row of numbers for each state, in which a level is given as its place."""
+        codes = np.minimum(np.maximum(numbers, self._low), self._high)
+        faulty = ((codes != numbers) & self._strict) | ((numbers != np.floor(numbers)) & self._whole)
+        if faulty.any():
+            row, place = np.argwhere(faulty)[0]
+            self.variables[place].code(numbers[row, place].item())
+        if self._features:
+            return self._scaled(codes)
+        return (codes[:, 0] if self._scalar else codes).astype(self._dtype)
+
+    def columns(self, observations: NDArray[Any]) -> list[NDArray[Any]]:
+        """The variables behind a batch of observations, as nearly as those tell."""
+        seen, columns, at = np.asarray(observations, float).reshape(len(observations), -1), [], 0
+        for variable in self.variables:
+            width = len(variable.levels or [0]) if self._features else 1
+            code, at = seen[:, at], at + width
+            if self._features and variable.levels is not None:
+                code = seen[:, at - width : at].argmax(axis=1)
+            elif self._features and variable.bounded:
+                code = variable.low + code * (variable.high - variable.low)
+            elif self._features:
+                code = np.sign(code) * np.expm1(np.abs(code))
+            column = (
+                np.rint(code).astype(np.int64) if variable.whole else code.clip(variable.low, variable.high)
+            )
+            columns.append(
+                column if variable.levels is None else np.fromiter(variable.levels, object)[column]
+            )
+        return columns
 
     def _scaled(self, codes: NDArray[Any]) -> NDArray[np.float32]:
         parts = []

@@ -1,19 +1,14 @@
 """Lost sales with a lead time (Zipkin 2008)."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from nudge_gym.envs.standard import Columns, Rule, StandardEnv
-from nudge_gym.envs.stock import Sales, base_stock_rules, demand_odds, quantile
+from nudge_gym.envs.standard import Rule, StandardEnv, named, outlined
+from nudge_gym.envs.stock import base_stock_rules, demand_odds, quantile
 from nudge_gym.envs.task import check_types, require
 from nudge_gym.models import Process
-from nudge_gym.models.process.states import state_type
 
 
 @dataclass(frozen=True)
@@ -48,51 +43,24 @@ class Parameters:
     def highest(self) -> list[int]:
         return [self.max_position, *[self.actions[-1]] * (self.lead_time - 1)]
 
-    @cached_property
-    def _sales(self) -> Sales:
-        return Sales(demand_odds(self.demand, self.mean), self.max_position)
-
-    @cached_property
-    def _masks(self) -> NDArray[np.int8]:
-        """A row for each total of stock and orders."""
-        room = np.maximum(self.max_position - np.arange(sum(self.highest) + 1), 0)
-        return (np.array(self.actions) <= room[:, None]).astype(np.int8)
-
-    def mask(self, state: Columns) -> NDArray[np.int8]:
-        return self._masks[sum(state)]
-
-    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]:
-        if self.demand == "poisson":
-            return rng.poisson(self.mean, (steps, 1))
-        return rng.geometric(1 / (1 + self.mean), (steps, 1)) - 1
-
-    def advance(self, state: Columns, action: Any, noise: Columns) -> tuple[Columns, Any, Any]:
-        (stock, due, *later), (demand,) = (*state, action), noise
-        left = (stock - demand) * (stock > demand)
-        return (left + due, *later), -self._expense(left, demand - stock + left), 1.0
-
-    def _expense(self, left: Any, short: Any) -> Any:
-        return left + self.penalty * short
-
     def process(self) -> Process:
-        names = ["stock", *(f"due_in_{periods}" for periods in range(1, self.lead_time))]
-        return Process(
-            state_type(names)(*[0] * self.lead_time), self._offered, self._outcomes, vectorised=True
-        )
+        start = named(stock=0, **{f"due_in_{periods}": 0 for periods in range(1, self.lead_time)})
+        process = Process.from_step(start, self._orders, self._period)
+        return outlined(process, [(0, high) for high in self.highest], self.actions)
 
-    def _offered(self, state: Columns) -> dict[int, Any]:
-        return dict(enumerate(self.mask(state).T))
+    def _orders(self, state: Any) -> range:
+        return range(max(min(self.max_position - sum(state), self.actions[-1]), 0) + 1)
 
-    def _outcomes(self, state: Columns, order: int) -> Iterator[tuple[Any, ...]]:
-        stock, sales = state[0], self._sales
-        reward = -self._expense(stock - sales.expected[stock], self.mean - sales.expected[stock])
-        for sold in sales.possible(stock):
-            yield sales.chance(sold, stock), self.advance(state, order, [sold])[0], reward, 1.0
+    def _period(self, state: Any, order: int, rng: Any) -> tuple[Any, float]:
+        poisson = self.demand == "poisson"
+        demand = rng.poisson(self.mean) if poisson else rng.geometric(1 / (1 + self.mean)) - 1
+        stock, coming = state[0], (*state[1:], order)
+        left = max(stock - demand, 0)
+        return (left + coming[0], *coming[1:]), -(left + self.penalty * (demand - stock + left))
 
-    def rules(self) -> dict[str, tuple[Rule, dict[str, Any]]]:
+    def rules(self) -> dict[str, Rule]:
         transitions = math.prod(high + 1 for high in self.highest) * len(self.actions) * self.max_position / 8
-        level, cap = round(0.85 * self.max_position), math.ceil(self.mean)
-        return base_stock_rules(self, lambda state: self.mask(state).sum(-1) - 1, transitions, level, cap)
+        return base_stock_rules(self, transitions, self.max_position)
 
 
 class LostSalesEnv(StandardEnv):

@@ -1,19 +1,12 @@
 """Multiclass queueing networks: Poisson arrivals, exponential pre-emptive service, and no needless idling."""
 
 import math
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, product
+from itertools import product
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from nudge_gym.envs.standard import Columns
+from nudge_gym.envs.standard import named, outlined
 from nudge_gym.models import Process
-from nudge_gym.models.process.states import state_type
-
-REMEMBERED_MASKS = 10_000
 
 
 class JobClass(NamedTuple):
@@ -33,106 +26,70 @@ class Network:
     """
 
     def __init__(self, classes: Sequence[JobClass], capacity: float = math.inf) -> None:
-        self.classes, self.capacity = list(classes), capacity
+        self.classes, self.capacity = tuple(classes), capacity
         self.highest = [capacity] * len(classes)
         stations = sorted({each.station for each in classes})
-        self._stations = [[n for n, each in enumerate(classes) if each.station == here] for here in stations]
-        self._assignments = np.array(list(product(*self._stations)))
+        self._stations = tuple(
+            tuple(n for n, each in enumerate(classes) if each.station == here) for here in stations
+        )
+        self._assignments = tuple(product(*self._stations))
         """For each action, the class at each station."""
-        choosing = [len(members) > 1 for members in self._stations]
-        self.actions = [f"serve {', '.join(map(str, row[choosing] + 1))}" for row in self._assignments]
-        self._entering = [n for n, each in enumerate(classes) if each.arrival_rate]
-        unit = np.eye(len(classes), dtype=np.int64)
-        served = [
-            (0 if each.becomes is None else unit[each.becomes]) - unit[n] for n, each in enumerate(classes)
-        ]
-        self._moves = np.array([*unit[self._entering], *served])
-        """The change of the queues at each event: the arrivals, then the end of each class's service."""
-        self._rates = np.zeros((len(self.actions), len(self._moves)))
-        """The rate of each event under each action, if nothing stands in its way."""
-        self._rates[:, : len(self._entering)] = [classes[n].arrival_rate for n in self._entering]
-        for action, row in enumerate(self._assignments):
-            self._rates[action, len(self._entering) + row] = [classes[n].service_rate for n in row]
-        self._events = [
-            [(event, float(row[event])) for event in np.flatnonzero(row).tolist()] for row in self._rates
-        ]
-        self._changes = [[(n, int(move[n])) for n in np.flatnonzero(move).tolist()] for move in self._moves]
-        self._masks: dict[tuple[bool, ...], NDArray[np.int8]] = {}
+        choosing = {n for members in self._stations if len(members) > 1 for n in members}
+        self.actions = tuple(
+            f"serve {', '.join(str(n + 1) for n in row if n in choosing)}" for row in self._assignments
+        )
 
-    def ready(self, state: Columns) -> list[Any]:
+    def process(self) -> Process:
+        start = named(**{f"class_{n + 1}": 0 for n in range(len(self.classes))})
+        caps = dict.fromkeys(start._fields, self.capacity) if self.capacity < math.inf else None
+        process = Process.from_rates(start, self._offered, self._events, _holding, caps=caps)
+        return outlined(process, [(0, high) for high in self.highest], self.actions)
+
+    def ready(self, state: Any) -> list[bool]:
         """Whether each class can be served."""
-        if self.capacity == math.inf:
-            return [jobs > 0 for jobs in state]
         return [
-            jobs > 0 if each.becomes is None else (jobs > 0) & (state[each.becomes] < self.capacity)
+            (jobs > 0) & (each.becomes is None or state[each.becomes] < self.capacity)
             for jobs, each in zip(state, self.classes, strict=True)
         ]
 
-    def _unblocked(self, state: Columns) -> list[Any]:
-        """Whether each event can happen."""
-        return [state[n] < self.capacity for n in self._entering] + self.ready(state)
-
-    def mask(self, state: Columns) -> NDArray[np.int8]:
-        ready = tuple(self.ready(state))
-        if type(ready[0]) is not bool:
-            return self._mask_of(np.array(ready))
-        if ready not in self._masks:
-            if len(self._masks) > REMEMBERED_MASKS:
-                self._masks.clear()
-            self._masks[ready] = self._mask_of(np.array(ready))
-        return self._masks[ready]
-
-    def _mask_of(self, ready: NDArray[np.bool_]) -> NDArray[np.int8]:
-        for members in self._stations:
-            ready[members[0]] |= ~ready[members].any(axis=0)
-        return ready[self._assignments].all(axis=1).T.astype(np.int8, order="C")
-
-    def by_priority(self, state: Columns, ranking: Sequence[int]) -> Any:
+    def by_priority(self, state: Any, ranking: Sequence[int]) -> str:
         """The action under which each station serves the first class of ``ranking`` that it can."""
         ready, action = self.ready(state), 0
         for members in self._stations:
-            place: Any = 0
-            for job_class in reversed([n for n in ranking if n in members]):
-                place = place + (members.index(job_class) - place) * ready[job_class]
+            place = 0
+            for job_class in reversed(ranking):
+                if job_class in members and ready[job_class]:
+                    place = members.index(job_class)
             action = action * len(members) + place
-        return action
+        return self.actions[action]
 
-    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]:
-        """For each step, one uniform number to choose the event and one for the time until it."""
-        return rng.random((steps, 2))
+    def _offered(self, state: Any) -> Iterator[str]:
+        """Counts through the combinations of the classes that each station can serve."""
+        ready, options = self.ready(state), []
+        for members in self._stations:
+            flags = [ready[n] for n in members]
+            options.append([flags[0] or not any(flags), *flags[1:]])
+        for combination in range(math.prod([sum(flags) for flags in options])):
+            action, weight, rest = 0, 1, combination
+            for flags in reversed(options):
+                rest, turn = divmod(rest, sum(flags))
+                action += weight * sum([sum(flags[: n + 1]) <= turn for n in range(len(flags))])
+                weight *= len(flags)
+            yield self.actions[action]
 
-    def advance(self, state: Columns, action: Any, noise: Columns) -> tuple[Columns, Any, Any]:
-        unblocked, (which, when) = self._unblocked(state), noise
-        after: Any
-        if isinstance(action, int):
-            events = self._events[action]
-            sums = list(accumulate([rate * unblocked[event] for event, rate in events]))
-            duration, after = -math.log1p(-when) / sums[-1], list(state)
-            for job_class, change in self._changes[events[bisect_right(sums, which * sums[-1])][0]]:
-                after[job_class] += change
-        else:
-            totals = (self._rates[action].T * unblocked).cumsum(axis=0)
-            duration = -np.log1p(-when) / totals[-1]
-            after = list(self._moves[(totals <= which * totals[-1]).sum(axis=0)].T + state)
-        return after, -sum(state) * duration, duration
-
-    def process(self) -> Process:
-        names = [f"class_{n + 1}" for n in range(len(self.classes))]
-        caps = dict.fromkeys(names, self.capacity) if self.capacity < math.inf else None
-        start = state_type(names)(*[0] * len(names))
-        return Process.from_rates(start, self._offered, self._listed, _holding, caps=caps, vectorised=True)
-
-    def _offered(self, state: Columns) -> dict[str, Any]:
-        return dict(zip(self.actions, self.mask(state).T, strict=True))
-
-    def _listed(self, state: Columns, label: str) -> Iterator[tuple[Any, ...]]:
-        unblocked = self._unblocked(state)
-        for event, rate in self._events[self.actions.index(label)]:
-            after = list(state)
-            for job_class, change in self._changes[event]:
-                after[job_class] = after[job_class] + change
-            yield rate * unblocked[event], tuple(after)
+    def _events(self, state: Any, label: str) -> Iterator[tuple[float, tuple[int, ...]]]:
+        ready, served = self.ready(state), self._assignments[self.actions.index(label)]
+        for n, each in enumerate(self.classes):
+            if each.arrival_rate:
+                yield each.arrival_rate * (state[n] < self.capacity), _moved(state, None, n)
+        for n, each in enumerate(self.classes):
+            is_served = (served[each.station] == n) & ready[n]
+            yield each.service_rate * is_served, _moved(state, n, each.becomes)
 
 
-def _holding(state: Columns) -> Any:
+def _moved(state: Any, origin: int | None, destination: int | None) -> tuple[int, ...]:
+    return tuple([jobs + (n == destination) - (n == origin) for n, jobs in enumerate(state)])
+
+
+def _holding(state: Any) -> Any:
     return -sum(state)

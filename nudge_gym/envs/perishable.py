@@ -1,21 +1,16 @@
 """Perishable stock, sold oldest first (Hendrix and others 2019)."""
 
-import math
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from nudge_gym.envs.standard import Columns, Rule, StandardEnv
-from nudge_gym.envs.stock import Sales, base_stock_rules, demand_odds
+from nudge_gym.envs.standard import Rule, StandardEnv, named, outlined
+from nudge_gym.envs.stock import base_stock_rules
 from nudge_gym.envs.task import check_types, require
 from nudge_gym.models import Process
-from nudge_gym.models.process.states import state_type
 
 MEAN_DEMAND, SALE_PRICE, ORDER_PRICE = 5.0, 1.0, 0.5
+HIGHEST_LEVEL = 40
+"""Four times the mean demand until the next order arrives. No stock beyond it adds a sale."""
 
 
 @dataclass(frozen=True)
@@ -36,52 +31,22 @@ class Parameters:
     def highest(self) -> list[int]:
         return [self.max_order] * self.shelf_life
 
-    @cached_property
-    def _sales(self) -> Sales:
-        return Sales(demand_odds("poisson", MEAN_DEMAND), sum(self.highest))
-
-    @cached_property
-    def _masks(self) -> NDArray[np.int8]:
-        return np.ones((self.max_order + 1,) * 2, np.int8)
-
-    def mask(self, state: Columns) -> NDArray[np.int8]:
-        return self._masks[state[0]]
-
-    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]:
-        return rng.poisson(MEAN_DEMAND, (steps, 1))
-
-    def advance(self, state: Columns, action: Any, noise: Columns) -> tuple[Columns, Any, Any]:
-        unmet, left = noise[0], []
-        for units in reversed(state):
-            spare = units - unmet
-            left.append(spare * (spare > 0))
-            unmet = left[-1] - spare
-        return (action, *left[:0:-1]), self._profit(noise[0] - unmet, action), 1.0
-
-    def _profit(self, sold: Any, order: Any) -> Any:
-        return SALE_PRICE * sold - ORDER_PRICE * order
-
     def process(self) -> Process:
-        start = state_type([f"age_{days}" for days in range(self.shelf_life)])(*[0] * self.shelf_life)
-        return Process(start, self.actions, self._outcomes, vectorised=True)
+        start = named(**{f"age_{days}": 0 for days in range(self.shelf_life)})
+        return outlined(Process.from_step(start, self.actions, _day), [(0, high) for high in self.highest])
 
-    def _outcomes(self, state: Columns, order: int) -> Iterator[tuple[Any, ...]]:
-        stock, oldest, sales = sum(state), state[-1], self._sales
-        reward = self._profit(sales.expected[stock], order)
-        # What is left of the oldest expires, so all sales that take no more than those end alike.
-        yield sales.up_to(oldest, stock), self.advance(state, order, [0])[0], reward, 1.0
-        for sold in sales.possible(stock)[1:]:
-            yield (
-                sales.chance(sold, stock) * (sold > oldest),
-                self.advance(state, order, [sold])[0],
-                reward,
-                1.0,
-            )
-
-    def rules(self) -> dict[str, tuple[Rule, dict[str, Any]]]:
+    def rules(self) -> dict[str, Rule]:
         transitions = 20 * (self.max_order + 1) ** (self.shelf_life + 1)
-        level, cap = round(2.5 * MEAN_DEMAND), math.ceil(MEAN_DEMAND)
-        return base_stock_rules(self, lambda state: self.max_order, transitions, level, cap)
+        return base_stock_rules(self, transitions, min(sum(self.highest), HIGHEST_LEVEL))
+
+
+def _day(stock: Any, order: int, rng: Any) -> tuple[Any, float]:
+    unmet = demand = rng.poisson(MEAN_DEMAND)
+    left = []
+    for units in reversed(stock):
+        left.append(max(units - unmet, 0))
+        unmet = max(unmet - units, 0)
+    return (order, *left[:0:-1]), SALE_PRICE * (demand - unmet) - ORDER_PRICE * order
 
 
 class PerishableEnv(StandardEnv):

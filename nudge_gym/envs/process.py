@@ -1,12 +1,12 @@
 """Sampling a ``Process`` without listing its states."""
 
+import copy
+import math
 import operator
-from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from itertools import accumulate
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -17,33 +17,13 @@ from nudge_gym.envs.drawing import bars, paint
 from nudge_gym.envs.encoding import Encoder, Variable, clip_to
 from nudge_gym.models import SMDP
 from nudge_gym.models.process.building import list_process
-from nudge_gym.models.process.listing import Search, action_order
-from nudge_gym.models.process.statement import Outcome, Process, levels_of, offered, plain_state, possible
+from nudge_gym.models.process.simulator import COST, MEASURES, REWARD, Rows, Simulator, simulator_of
+from nudge_gym.models.process.single import Single
+from nudge_gym.models.process.statement import Process, plain_state
 from nudge_gym.models.process.states import columns_of, values_of
 
-SURVEY_STATES, SURVEY_OUTCOMES = 10_000, 300_000
-"""The spaces come from at most this much of the process, nearest the start. That takes under a second."""
-SURVEY_LENGTH = 200
-"""Nor does the survey follow a state that has gained this many variables."""
 LONGEST_BAR = 30
-REMEMBERED = 200_000
-"""The outcomes that are kept for states that come again. When they pass this, all are forgotten."""
-
-
-class Choice(NamedTuple):
-    """An action in a state, laid out for sampling."""
-
-    cumulative: list[float]
-    outcomes: list[Outcome]
-    reward_rate: float
-
-
-class Place(NamedTuple):
-    """What is known of a state that has been visited."""
-
-    observation: Any
-    mask: NDArray[np.int8]
-    choices: dict[int, Choice]
+"""A picture shows no more of a variable than this."""
 
 
 class ProcessEnv(gymnasium.Env[Any, Any]):
@@ -51,8 +31,9 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
 
     The task never ends. Every step reports ``info["cost"]`` and ``info["action_mask"]``, and for a process
     with measures ``info["measures"]``, the amount that each gained. Action ``a`` is the label
-    ``actions[a]``, and an unavailable one is replaced by the first available one. ``state`` is the
-    present state, and ``reset(options={"state": ...})`` sets it.
+    ``actions[a]``, and an unavailable one is replaced by the first available one. If the process's actions
+    are a space of vectors, that is the action space, and there are no masks. ``state`` is the present state,
+    and ``reset(options={"state": ...})`` sets it.
 
     Args:
         process: The process.
@@ -87,12 +68,11 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
             )
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise ValueError(f"render_mode must be 'ansi', 'rgb_array' or None, not {render_mode!r}.")
-        self.process, self.state = process, process.start
-        self.random_durations, self.render_mode = random_durations, render_mode
-        labels, variables, finite = self._survey()
+        self.process, self.random_durations, self.render_mode = process, random_durations, render_mode
+        self._labels = None if actions is None else list(dict.fromkeys(actions))
+        variables, finite = self._variables()
         self.finite: bool = finite or observation == "index"
         """Whether the states are known to be finitely many, so that ``model`` exists."""
-        self.actions: list[Any] = labels if actions is None else list(dict.fromkeys(actions))
         if not variables and not self.finite and not callable(observation):
             raise ValueError(
                 "The states differ in their number of variables. "
@@ -102,25 +82,51 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         self._function = observation if callable(observation) else None
         self._encoder: Encoder | None = None
         if self._function is not None:
-            largest, shape = np.finfo(np.float32).max, self.observe(self.state).shape
+            largest, shape = np.finfo(np.float32).max, self.observe(process.start).shape
             self.observation_space = spaces.Box(-largest, largest, shape, np.float32)
         elif observation == "index" or not variables:
-            if not finite and actions is None:  # The listing finds every action.
+            if not finite and actions is None and not process.vectors:  # The listing finds every action.
                 self.model = SMDP.from_process(process)
-                self.actions = list(self.model.actions)
+                self._labels = list(self.model.actions)
+                del self.simulator
             self.observation_space = spaces.Discrete(self.model.n_states)
         else:
             self._encoder = Encoder(variables, observation == "features", process.variables == ("state",))
             self.observation_space = self._encoder.space
-        self._numbers = {label: number for number, label in enumerate(self.actions)}
-        self._places: dict[Any, Place] = {}
-        self._remembered = 0
-        self.action_space = spaces.Discrete(len(self.actions))
+        self.actions: list[Any] = list(self.simulator.labels)
+        self._vectors = vectors = process.vectors
+        self.action_space = (
+            spaces.Discrete(len(self.actions)) if vectors is None else copy.deepcopy(vectors.space)
+        )
+
+    @cached_property
+    def simulator(self) -> Simulator:
+        """What steps the process. It is made again after pickling."""
+        process = self.process
+        if not self.random_durations:
+            process = copy.copy(process)
+            process.random_durations = False
+        return simulator_of(process) if self._labels is None else Simulator(process, self._labels)
+
+    @cached_property
+    def _single(self) -> Single:
+        return Single(self.simulator, vars(self).pop("_resting", self.process.start))
+
+    @property
+    def state(self) -> Any:
+        """The present state."""
+        return (
+            self._single.state if "_single" in vars(self) else vars(self).get("_resting", self.process.start)
+        )
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self._single.move_to(state)
 
     @cached_property
     def model(self) -> SMDP:
         """The listed process, made on first use. Its actions have the numbers that they have here."""
-        return SMDP(**list_process(self.process, None, None, self.actions))
+        return SMDP(**list_process(self.process, None, None, self.simulator.labels))
 
     def observe(self, state: Any) -> Any:
         """The observation of a state."""
@@ -138,9 +144,13 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
             return np.array([self.observe(state) for state in self.model.states])
         return np.arange(self.model.n_states)
 
-    def action_masks(self) -> NDArray[np.bool_]:
-        """Which actions are available now."""
-        return self._mask().astype(bool)
+    def action_masks(self) -> Any:
+        """Which actions are available now. For vectors, a flag for each level of each whole part, or ``None``."""
+        if self._vectors is None:
+            return self._single.mask().astype(bool)
+        levels = zip(self._vectors.low, self._vectors.high, strict=True)
+        is_box = isinstance(self.action_space, spaces.Box)
+        return None if is_box else np.ones(sum(high - low + 1 for low, high in levels), bool)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -148,24 +158,29 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         """Begin at the start, or at ``options["state"]``."""
         super().reset(seed=seed)
         self.state = self._checked((options or {}).get("state", self.process.start))
-        return self._observation(), {"action_mask": self._mask().copy()}
+        return self.observe(self.state), {} if self._vectors else {"action_mask": self._single.mask()}
 
-    def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        """Take the action with this number. The task never ends."""
-        try:
-            chosen = operator.index(action)
-        except TypeError:
-            chosen = -1
-        if not 0 <= chosen < len(self.actions):
-            raise ValueError(f"Action {action!r} is outside the action space {self.action_space}.")
-        mask = self._mask()
-        state, chosen = self.state, chosen if mask[chosen] else int(mask.argmax())
-        reward, cost = self._advance(chosen)
-        info: dict[str, Any] = {"cost": cost, "action_mask": self._mask().copy()}
-        if self.process.measures:
-            levels = levels_of(self.process, state, self.actions[chosen])
-            info["measures"] = {name: level * cost for name, level in levels.items()}
-        return self._observation(), reward, False, False, info
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        """Take the action with this number, or this vector. The task never ends."""
+        single, key = self._single, self.np_random.bit_generator.random_raw
+        if self._vectors is not None:
+            figures = single.step(self._vectors.parts(action), key())
+            info: dict[str, Any] = {"cost": figures[COST]}
+        else:
+            try:
+                chosen = operator.index(action)
+            except TypeError:
+                chosen = -1
+            if not 0 <= chosen < len(self.actions):
+                raise ValueError(f"Action {action!r} is outside the action space {self.action_space}.")
+            figures = single.step([chosen], key())
+            info = {"cost": figures[COST], "action_mask": single.mask()}
+        if len(figures) > MEASURES:
+            info["measures"] = dict(zip(self.process.measures, figures[MEASURES:], strict=True))
+        encoder = self._encoder
+        if single.numbers is None or encoder is None or encoder.has_levels:
+            return self.observe(single.state), figures[REWARD], False, False, info
+        return encoder.of_values(single.numbers), figures[REWARD], False, False, info
 
     def render(self) -> Any:
         """The present state, as text or as a picture."""
@@ -180,23 +195,67 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
             return paint(bars(*((length, LONGEST_BAR) for length in lengths)))
         return f"state: {self.state}" if self.render_mode == "ansi" else None
 
-    def action_name(self, action: int) -> Any:
-        return self.actions[action]
+    def action_name(self, action: Any) -> Any:
+        return self.actions[action] if self._vectors is None else self._vectors.label(action)
 
-    def _survey(self) -> tuple[list[Any], list[Variable], bool]:
-        """The action labels, the variables (none if they vary in number), and whether states are finite."""
-        search, caps = Search(self.process), self.process.caps
-        longest = len(self.process.variables) + SURVEY_LENGTH
-        while not search.finished and search.expanded < SURVEY_STATES and search.n_outcomes < SURVEY_OUTCOMES:
-            if len(values_of(search.states[-1])) > longest:
-                break
-            search.expand()
-        variables = [
-            Variable.of(name, seen, search.finished, caps.get(name))
-            for name, seen in columns_of(search.states).items()
-        ]
-        capped = bool(caps) and all(each.bounded and each.whole for each in variables)
-        return action_order(list(search.actions)), variables, search.finished or capped
+    # Many states at once, as rows of the simulator: for ``make_vec`` and for ``ProcessSource``.
+
+    def pack(self, states: Sequence[Any]) -> Rows:
+        return self.simulator.rows(states)
+
+    def unpack(self, states: Rows) -> list[Any]:
+        return self.simulator.states(states)
+
+    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[np.uint64]:
+        return rng.bit_generator.random_raw((steps, 1))
+
+    def advance_many(self, states: Rows, actions: Any, noise: Any) -> tuple[Rows, Any, Any, dict[str, Any]]:
+        after, figures = self.simulator.step(states, actions, noise[0])
+        columns = figures.T.copy()
+        return (
+            after,
+            columns[REWARD],
+            columns[COST],
+            dict(zip(self.process.measures, columns[MEASURES:], strict=True)),
+        )
+
+    def mask_many(self, states: Rows) -> NDArray[np.int8] | None:
+        masks = self.simulator.masks(states)
+        return None if masks is None else masks.view(np.int8)
+
+    def observe_many(self, states: Rows) -> NDArray[Any]:
+        encoder, layout = self._encoder, self.simulator.layout
+        if encoder is None:
+            return np.array([self.observe(state) for state in self.unpack(states)])
+        if not encoder.has_levels:
+            return encoder.of_numbers(states)
+        return encoder.many([layout.column(*pair) for pair in enumerate(states.T)])
+
+    def behind(self, observations: NDArray[Any]) -> Rows:
+        """The states that a batch of observations stands for, as nearly as those tell."""
+        if self._function is not None:
+            raise TypeError("The observation is a function of your own, so the state behind it is unknown.")
+        if self._encoder is None:
+            return self.pack([self.model.states[int(number)] for number in np.ravel(observations)])
+        return self.simulator.layout.of_columns(self._encoder.columns(observations))
+
+    def _variables(self) -> tuple[list[Variable], bool]:
+        """The variables (none if they vary in number), and whether the states are finitely many."""
+        process, (states, _, complete) = self.process, self.simulator.survey
+        if process.outline is None:
+            seen = columns_of(states).items()
+            variables = [Variable.of(name, values, complete, process.caps.get(name)) for name, values in seen]
+        else:
+            variables, declared = [], process.outline.ranges
+            for name, first, (low, high) in zip(
+                process.variables, values_of(process.start), declared, strict=True
+            ):
+                least, most = process.caps.get(name, (-math.inf, math.inf))
+                variables.append(Variable(name, max(low, least), min(high, most), isinstance(first, int)))
+        limited = bool(process.caps or process.outline) and all(
+            each.bounded and each.whole for each in variables
+        )
+        return variables, complete or limited
 
     def _checked(self, state: Any) -> Any:
         """A state that the user gave, as one of the process's own type."""
@@ -214,47 +273,17 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
     def _indices(self) -> dict[Any, int]:
         return {state: number for number, state in enumerate(self.model.states)}
 
-    def _place(self) -> Place:
-        place = self._places.get(self.state)
-        if place is None:
-            mask = np.zeros(len(self.actions), np.int8)
-            for label, available in offered(self.process, self.state).items():
-                if label in self._numbers:
-                    mask[self._numbers[label]] = available
-                elif available:
-                    raise ValueError(
-                        f"State {self.state!r} offers the action {label!r}, which is not in the action space. "
-                        "List every label in Process-v0's actions=."
-                    )
-            if self._remembered > REMEMBERED:
-                self._places.clear()
-                self._remembered = 0
-            place = self._places[self.state] = Place(self.observe(self.state), mask, {})
-        return place
-
-    def _observation(self) -> Any:
-        observation = self._place().observation
-        return observation if isinstance(observation, int) else observation.copy()
-
-    def _mask(self) -> NDArray[np.int8]:
-        return self._place().mask
-
-    def _advance(self, action: int) -> tuple[float, float]:
-        """Take an available action. Returns the reward and the cost."""
-        choices = self._place().choices
-        if action not in choices:
-            outcomes, _, reward_rate = possible(self.process, self.state, self.actions[action])
-            choices[action] = Choice(list(accumulate(each[0] for each in outcomes)), outcomes, reward_rate)
-            self._remembered += len(outcomes)
-        cumulative, outcomes, reward_rate = choices[action]
-        rng, total = self.np_random, cumulative[-1]
-        _, self.state, reward, cost = outcomes[
-            bisect_right(cumulative, rng.random() * total, 0, len(outcomes) - 1)
-        ]
-        if self.process.reward_rate is None:
-            return reward, cost
-        duration = (rng.standard_exponential() if self.random_durations else 1.0) / total
-        return reward + reward_rate * duration, duration
+    def __copy__(self) -> "ProcessEnv":
+        twin = object.__new__(type(self))
+        vars(twin).update(self.__getstate__(), simulator=self.simulator)
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_places": {}, "_remembered": 0}
+        kept = {name: value for name, value in vars(self).items() if name not in ("simulator", "_single")}
+        return kept | {"_resting": self.state}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An environment that an earlier version pickled holds its state under another name."""
+        vars(self).update(
+            {"_labels": state["actions"], "_vectors": None, "_resting": state.get("state")} | state
+        )

@@ -26,9 +26,11 @@ class ReentrantLine(Network):
             classes.append(JobClass(station, arrivals, SERVICE_RATES[station % 2][place], becomes))
         super().__init__(classes)
 
-    def rules(self) -> dict[str, tuple[Rule, dict[str, Any]]]:
-        ranking = range(len(self.classes))[::-1]
-        return {"last-buffer-first": (lambda state: self.by_priority(state, ranking), {})}
+    def rules(self) -> dict[str, Rule]:
+        return {"last-buffer-first": Rule(self.last_buffer_first)}
+
+    def last_buffer_first(self, state: Any) -> str:
+        return self.by_priority(state, range(len(self.classes) - 1, -1, -1))
 
 
 class ReentrantLineEnv(StandardEnv):

@@ -1,133 +1,134 @@
-"""What the field's standard tasks share. Each states its step once, for one state or for arrays of them."""
+"""What the field's standard tasks share. Each states its dynamics once, as a ``Process``."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from nudge_gym.envs.encoding import Variable
+from nudge_gym.core.estimate import Sums
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import SMDP, ModelError, Process
+from nudge_gym.models.process.runs import Copies, RuleLoop, copies_for, loop_of
+from nudge_gym.models.process.statement import Outline
+from nudge_gym.models.process.states import state_type
+from nudge_gym.search.tuning import Parameters, Score, search
 
-Columns = Sequence[Any]
-"""A state's variables: numbers for one state, or arrays for many."""
-Rule = Callable[[Columns], Any]
-"""The action number of each state."""
+TUNING_STEPS = 20_000_000
+"""About a second of simulation, which ranks stock rules to some hundredths of a percent."""
+SCREENING_STEPS, FINALISTS = 3_000_000, 4
+"""Where a task has a small model, fewer steps choose this many settings, which are ranked by their exact gains."""
+
+
+class Rule(NamedTuple):
+    """``act(state, **settings)`` gives an action's label. ``ranges`` are as for ``tune``."""
+
+    act: Callable[..., Any]
+    ranges: Mapping[str, Any] = {}
+    steps: int | None = None
+    judge: Callable[[Parameters], float] | None = None
+    """The exact gain of some settings, if that is quick to find."""
 
 
 class Task(Protocol):
-    @property
-    def actions(self) -> Sequence[Any]: ...
-    @property
-    def highest(self) -> Sequence[float]:
-        """The highest value of each variable. The lowest is 0."""
-
     def process(self) -> Process: ...
-    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]:
-        """The random numbers of some steps, a row for each."""
+    def rules(self) -> dict[str, Rule]:
+        """The usual heuristics by name."""
 
-    def mask(self, state: Columns) -> NDArray[np.int8]:
-        """The available actions, along the last axis."""
 
-    def advance(self, state: Columns, action: Any, noise: Columns) -> tuple[Columns, Any, Any]:
-        """The next state, reward and cost of an available action."""
+def outlined(process: Process, ranges: Sequence[tuple[float, float]], labels: Sequence[Any] = ()) -> Process:
+    """The process, with the range of each variable and, unless they are fixed or vectors, all its labels."""
+    process.outline = Outline(list(labels or process.fixed_labels or ()), ranges)
+    return process
 
-    def rules(self) -> dict[str, tuple[Rule, dict[str, Any]]]:
-        """The usual heuristics by name, each with the settings to which it has been tuned."""
+
+def named(**variables: Any) -> Any:
+    """A start with these variables."""
+    return state_type(list(variables))(**variables)
+
+
+def exact_judge(make: Callable[[], Process], act: Callable[..., Any]) -> Callable[[Parameters], float]:
+    """Lists the process when it is first asked."""
+    made: list[Any] = []
+
+    def judge(settings: Parameters) -> float:
+        from nudge_gym.models import evaluate
+
+        if not made:
+            env = ProcessEnv(make())
+            made.extend([env, env.simulator.layout.of_columns(list(env.model.variables.values()))])
+        env, rows = made
+        actions = loop_of(env.simulator, act, list(settings)).choose(
+            rows, settings, np.zeros(len(rows), np.uint64)
+        )
+        return evaluate(env.model, actions[:, 0].astype(np.intp), start=0)
+
+    return judge
 
 
 class Heuristic:
     """A rule of thumb. Call it on a state for the action's label, or ``predict`` from observations."""
 
-    def __init__(self, name: str, settings: dict[str, Any], rule: Rule, env: "StandardEnv") -> None:
-        self.name, self.settings, self._rule, self._env = name, settings, rule, env
+    def __init__(self, name: str, settings: Parameters, act: Callable[..., Any], env: "StandardEnv") -> None:
+        self.name, self.settings, self.act, self._env = name, settings, act, env
 
     def __repr__(self) -> str:
-        return f"{self.name}({', '.join(f'{name}={value!r}' for name, value in self.settings.items())})"
+        return f"{self.name}({', '.join(f'{name}={value:.4g}' for name, value in self.settings.items())})"
 
-    def __call__(self, state: Columns) -> Any:
-        return self._env.actions[int(self._rule(state))]
+    def __call__(self, state: Any) -> Any:
+        return self.act(state, **self.settings)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
-        """The action number for one observation or a batch, as Stable-Baselines3's models give it."""
-        return np.asarray(self._rule(self._env.decode(observation)))[()], None
+        """The action for one observation or a batch, as Stable-Baselines3's models give it."""
+        env, seen = self._env, np.asarray(observation)
+        is_batch = seen.ndim > len(env.observation_space.shape or ())
+        rows = env.behind(seen if is_batch else seen[None])
+        loop = loop_of(env.simulator, self.act, list(self.settings))
+        actions = loop.choose(rows, self.settings, np.zeros(len(rows), np.uint64))
+        actions = actions.astype(env.action_space.dtype).reshape(-1, *(env.action_space.shape or ()))
+        return actions if is_batch else actions[0], None
 
 
 class StandardEnv(ProcessEnv):
-    """Steps a ``Task`` directly, which is quicker than drawing from the outcomes of its process."""
+    """The environment of a ``Task``."""
 
     def __init__(self, task: Task, observation: str, render_mode: str | None) -> None:
         self.parameters: Any = task
-        self._as_given = observation == "variables"
+        self._settings: dict[str, Parameters] = {}
         super().__init__(task.process(), observation=observation, render_mode=render_mode)
-        self._state_type = type(self.state)
-        self._masked: tuple[Any, Any] = None, None
 
     @cached_property
     def model(self) -> SMDP:
         """The listed task, made on first use."""
         if not self.finite:
             raise ModelError(
-                "The task's states are unbounded, so it has no model. Cap them with process.capped."
+                "The task's states are unbounded or real numbers, so it has no model. Cap whole numbers with "
+                "process.capped."
             )
         return super().model
 
     def heuristics(self) -> dict[str, Heuristic]:
         """The task's usual rules of thumb by name, tuned for its parameters. Tuning may take some seconds."""
-        rules = self.parameters.rules().items()
-        return {name: Heuristic(name, settings, rule, self) for name, (rule, settings) in rules}
+        rules = self.parameters.rules()
+        self._settings = self._settings or {name: self._tuned(rule) for name, rule in rules.items()}
+        return {
+            name: Heuristic(name, dict(self._settings[name]), rule.act, self) for name, rule in rules.items()
+        }
 
-    def decode(self, observation: Any) -> Columns:
-        """The variables behind one observation or a batch."""
-        values = np.asarray(observation)
-        if self._as_given:
-            return list(values.T)
-        if self._encoder is None:
-            return [column[values] for column in self.model.variables.values()]
-        values = values * np.array(self.parameters.highest) if self.finite else np.expm1(values)
-        return list(np.rint(values).astype(np.int64).T)
+    def _tuned(self, rule: Rule) -> Parameters:
+        if not rule.ranges:
+            return {}
+        loop = loop_of(self.simulator, rule.act, list(rule.ranges))
+        steps = rule.steps or (SCREENING_STEPS if rule.judge else TUNING_STEPS)
+        ranked = [each.parameters for each in search(partial(_score, loop), rule.ranges, steps, 0)]
+        return max(ranked[:FINALISTS], key=rule.judge) if rule.judge else ranked[0]
 
-    def pack(self, states: Sequence[Any]) -> Columns:
-        return list(np.array(states, np.int64).T)
 
-    def unpack(self, states: Columns) -> list[Any]:
-        return list(map(self._state_type._make, np.transpose(states).tolist()))
-
-    def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]:
-        return self.parameters.noise(rng, steps)
-
-    def advance_many(self, states: Columns, actions: Any, noise: Columns) -> tuple[Columns, Any, Any]:
-        return self.parameters.advance(states, actions, noise)
-
-    def mask_many(self, states: Columns) -> NDArray[np.int8]:
-        return self.parameters.mask(states)
-
-    def observe_many(self, states: Columns) -> NDArray[Any]:
-        if self._encoder is None:
-            return np.array([self._indices[state] for state in self.unpack(states)])
-        return self._encoder.many(states)
-
-    def _survey(self) -> tuple[list[Any], list[Variable], bool]:
-        task = self.parameters
-        variables = [
-            Variable(name, 0, high) for name, high in zip(self.process.variables, task.highest, strict=True)
-        ]
-        return list(task.actions), variables, all(variable.bounded for variable in variables)
-
-    def _observation(self) -> Any:
-        return np.array(self.state, np.int64) if self._as_given else self.observe(self.state)
-
-    def _mask(self) -> NDArray[np.int8]:
-        if self._masked[0] is not self.state:
-            self._masked = self.state, self.parameters.mask(self.state)
-        return self._masked[1]
-
-    def _advance(self, action: int) -> tuple[float, float]:
-        task = self.parameters
-        state, reward, cost = task.advance(self.state, action, task.noise(self.np_random, 1).tolist()[0])
-        self.state = tuple.__new__(self._state_type, state)
-        return float(reward), float(cost)
+def _score(loop: RuleLoop, settings: Parameters, steps: int, seed: int) -> Score:
+    """The gain over the later five sixths of a run."""
+    count = copies_for(steps)
+    sums = Sums(count, steps // count, 6)
+    loop.run(Copies.at_start(loop.simulator, count, seed), sums, settings)
+    return Score(sums.rewards[1:].sum() / sums.costs[1:].sum())

@@ -146,8 +146,9 @@ class TabularEnv(gymnasium.Env[Any, Any]):
     def noise(self, rng: np.random.Generator, steps: int) -> NDArray[np.float64]:
         return draw_noise(self.dynamics, rng, steps)
 
-    def advance_many(self, states: Any, actions: Any, noise: Any) -> tuple[Any, Any, Any]:
-        return draw_transitions(self.dynamics, states, actions, noise)
+    def advance_many(self, states: Any, actions: Any, noise: Any) -> tuple[Any, Any, Any, dict[str, Any]]:
+        after, rewards, costs = draw_transitions(self.dynamics, states, actions, noise)
+        return after, rewards, costs, self.accrued(states, actions, costs)
 
     def accrued(self, states: Any, actions: Any, costs: Any) -> dict[str, Any]:
         """What each measure gains in a step, or in one of each copy: in proportion to the cost that was drawn."""

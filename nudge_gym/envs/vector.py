@@ -21,13 +21,13 @@ class Batched(Protocol):
     def pack(self, states: Sequence[Any]) -> Any: ...
     def unpack(self, states: Any) -> list[Any]: ...
     def noise(self, rng: np.random.Generator, steps: int) -> NDArray[Any]: ...
-    def advance_many(self, states: Any, actions: Any, noise: Any) -> tuple[Any, Any, Any]: ...
-    def mask_many(self, states: Any) -> NDArray[np.int8]: ...
+    def advance_many(self, states: Any, actions: Any, noise: Any) -> tuple[Any, Any, Any, dict[str, Any]]: ...
+    def mask_many(self, states: Any) -> NDArray[np.int8] | None: ...
     def observe_many(self, states: Any) -> NDArray[Any]: ...
 
 
 class NativeVectorEnv(SyncVectorEnv):
-    """Steps all copies of a task with a few array operations, to the same results as ``SyncVectorEnv``.
+    """Steps all copies of a task at once, to the same results as ``SyncVectorEnv``.
 
     Each copy keeps its own random stream. Whatever reaches for the copies themselves (``envs``, ``call``,
     ``set_attr``, ``render``) may change them, so from then on they are stepped one by one.
@@ -65,27 +65,28 @@ class NativeVectorEnv(SyncVectorEnv):
         if self._states is None:
             raise gymnasium.error.ResetNeeded("Cannot call env.step() before calling env.reset()")
         task, chosen, n = self._task, np.asarray(actions), self.num_envs
-        whole = chosen.shape == (n,) and chosen.dtype.kind in "iu"
-        if not (whole and chosen.min() >= 0 and chosen.max() < self._masks.shape[1]):
+        if self._masks is None:  # The task checks the parts of a vector itself.
+            fits = chosen.shape == self.action_space.shape
+        else:
+            whole = chosen.shape == (n,) and chosen.dtype.kind in "iu"
+            fits = whole and chosen.min() >= 0 and chosen.max() < self._masks.shape[1]
+        if not fits:
             raise ValueError(f"Action {actions!r} is outside the action space {self.action_space}.")
-        chosen = np.where(
-            self._masks[self._every, chosen], chosen.astype(np.int64), self._masks.argmax(axis=1)
-        )
+        if self._masks is not None:
+            chosen = np.where(
+                self._masks[self._every, chosen], chosen.astype(np.int64), self._masks.argmax(axis=1)
+            )
         if self._used == BLOCK:
             self._rewinds = [each.np_random.bit_generator.state for each in self._copies]
             self._noise = np.stack([task.noise(each.np_random, BLOCK) for each in self._copies], axis=2)
             self._used = 0
-        before = self._states
-        self._states, reward, cost = task.advance_many(before, chosen, self._noise[self._used])
+        self._states, reward, cost, amounts = task.advance_many(self._states, chosen, self._noise[self._used])
         self._used += 1
         self._masks = task.mask_many(self._states)
-        infos: dict[str, Any] = {
-            "cost": np.full(n, cost, float),
-            "_cost": np.ones(n, bool),
-            "action_mask": self._masks.copy(),
-            "_action_mask": np.ones(n, bool),
-        }
-        if hasattr(task, "accrued") and (amounts := task.accrued(before, chosen, cost)):
+        infos: dict[str, Any] = {"cost": np.full(n, cost, float), "_cost": np.ones(n, bool)}
+        if self._masks is not None:
+            infos |= {"action_mask": self._masks.copy(), "_action_mask": np.ones(n, bool)}
+        if amounts:
             present = {f"_{name}": np.ones(n, bool) for name in amounts}  # as Gymnasium marks nested entries
             infos |= {"measures": present | amounts, "_measures": np.ones(n, bool)}
         return (
@@ -121,7 +122,8 @@ def make_vector(name: str, num_envs: int = 1, **arguments: Any) -> SyncVectorEnv
     if arguments.get("max_episode_steps") is not None or str(arguments.get("render_mode")).endswith("_list"):
         return SyncVectorEnv([partial(gymnasium.make, name, **arguments)] * num_envs)
     task = gymnasium.make(name, **arguments).unwrapped
-    if isinstance(task, Batched):
+    in_rows = not (hasattr(task, "simulator") and task.simulator.layout.whole_state)
+    if isinstance(task, Batched) and in_rows:
         return NativeVectorEnv(task, num_envs)
     return SyncVectorEnv([partial(copy.copy, task)] * num_envs)
 

@@ -6,6 +6,8 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from nudge_gym.core.costs import Cost, check_cost_source
+from nudge_gym.models.process.statement import Process
+from nudge_gym.sampling.process import ProcessSource, is_plain_process
 from nudge_gym.sampling.single import EnvSource
 from nudge_gym.sampling.source import Source
 from nudge_gym.sampling.table import TableSource, is_plain_table
@@ -19,16 +21,23 @@ def as_source(
     """The source of a task. Making one takes no step, and resets nothing.
 
     Args:
-        task: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, or a source.
+        task: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, a ``Process``, or a source.
         cost: As for ``NudgedRewardWrapper``. By default that of the task's wrapper, or else ``info["cost"]``.
         seed: For its first start.
-        copies: How many to step together, for a task that leaves that open. An environment does not.
+        copies: How many to step together, for a task that leaves that open: a process, or the unwrapped
+            environment of one, which is then left as it is. No other environment does.
     """
     if isinstance(task, Source):
         return task
     refuse_old_gym(task)
     if cost is not None:
         check_cost_source(cost)
+    if isinstance(task, Process):
+        if cost not in (None, "cost"):
+            raise ValueError("A process states what each step costs, so leave cost out.")
+        return ProcessSource(task, seed, copies or 1)
+    if copies is not None and is_plain_process(task, cost):
+        return ProcessSource(task.unwrapped, seed, copies)
     if isinstance(task, gym.Env):
         return (TableSource if is_plain_table(task, cost) else EnvSource)(task, cost, seed)
     if isinstance(task, VectorEnv):
@@ -36,6 +45,6 @@ def as_source(
     if hasattr(task, "env_method"):
         return VecEnvSource(task, cost, seed)
     raise TypeError(
-        f"env must be a Gymnasium environment, a vector of them or a VecEnv, not {task!r:.200}. For a model, use "
-        'gym.make("TabularSMDP-v0", model=model).'
+        f"env must be a Gymnasium environment, a vector of them, a VecEnv or a Process, not {task!r:.200}. "
+        'For a model, use gym.make("TabularSMDP-v0", model=model).'
     )

@@ -9,8 +9,8 @@ from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
 from nudge_gym import OptimalNudgingAgent, Process, evaluate, evaluate_gain, solve
-from nudge_gym.envs import process as process_env
 from nudge_gym.envs.tasks import make_task
+from nudge_gym.models.process import survey
 
 
 class Shop(NamedTuple):
@@ -33,7 +33,7 @@ SMALL = SHOP.capped({"jobs": 12})
 
 @pytest.fixture(autouse=True)
 def short_survey(monkeypatch):
-    monkeypatch.setattr(process_env, "SURVEY_STATES", 100)
+    monkeypatch.setattr(survey, "MOST_STATES", 100)
 
 
 @pytest.mark.parametrize("observation", ["variables", "features", "index", lambda shop: [shop.jobs]])

@@ -124,7 +124,7 @@ def test_sampling_earns_the_models_gain(name):
 def test_both_ways_of_listing_give_the_same_model(name):
     env = task(name, **SMALL[name])
     process = copy.copy(env.process)
-    process.vectorised = False
+    process.compiled = False
     plain = SMDP.from_process(process)
     assert plain.states == list(env.model.states) and plain.actions == env.model.actions
     for field in ("indptr", "next_state", "probability", "reward", "cost", "mask"):

@@ -1,18 +1,19 @@
 """Listing a vectorised process: each call of its functions covers a whole front of the search."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.models import building
 from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process import growth, kernels
-from nudge_gym.models.process.listing import SAMPLE, Report, action_order, list_plainly
+from nudge_gym.models.process.columns import Column
+from nudge_gym.models.process.listing import SAMPLE, Report, action_order
 from nudge_gym.models.process.statement import SUM_TOLERANCE, Process, labels_of, offered, possible
 from nudge_gym.models.process.states import StateTable, values_of, with_values
-from nudge_gym.models.validation import Names, check_size
+from nudge_gym.models.process.store import Block, Store, rising
+from nudge_gym.models.validation import check_size
 
 BATCH = 8192
 """The most states in one call, so that its arrays stay in the processor's cache."""
@@ -20,6 +21,8 @@ THIN_AFTER, THIN = 500, 4
 """After this many fronts of at most this mean width, one state at a time is quicker."""
 LATER = 200
 """Testing for growth goes state by state, so here it waits for this many times the states."""
+MANY_OUTCOMES, MANY_FRONTS = 30_000_000, 3000
+"""Or for this many outcomes or fronts, either of which takes a second or two."""
 SPOT_CHECKS = 8
 """This many states of the finished model are listed again one at a time, and must agree."""
 
@@ -27,16 +30,8 @@ Vector = NDArray[np.float64]
 HINT = "With vectorised=True each variable is an array: use np.where, np.minimum, & and | in place of if, min, and, or."
 
 
-class Block(NamedTuple):
-    """The outcomes of one action in some states, state by state. A figure that all share is one number."""
-
-    action: int
-    source: NDArray[np.int32]
-    size: NDArray[np.int32]
-    target: NDArray[np.int32]
-    chance: Vector
-    reward: Vector
-    cost: Vector | float
+class Unsuited(Exception):
+    """This process is better listed one state at a time."""
 
 
 class BatchSearch:
@@ -49,28 +44,21 @@ class BatchSearch:
                 f"With vectorised=True every variable is a whole number, unlike {process.start!r}."
             )
         self.process = process
-        self.actions = {label: number for number, label in enumerate(actions)}
-        self.count, self.expanded, self.n_outcomes = 1, 0, 0
+        self.store = Store(np.array(start, np.int64), actions)
         self._flat = isinstance(process.start, tuple) and list(process.start) == start
         self._is_flag = [isinstance(value, bool) for value in start]
-        self._known, self._slots = np.array([start], np.int64), np.zeros(0, np.int32)
-        self._blocks: list[Block] = []
-
-    @property
-    def finished(self) -> bool:
-        return self.expanded == self.count
 
     def table(self, numbers: Any) -> StateTable:
-        return StateTable(self.process.start, self._columns(self._known[: self.count][numbers]))
+        return StateTable(self.process.start, self._columns(self.store.known[: self.store.count][numbers]))
 
     def expand(self) -> None:
         """List the outcomes of the next batch of states."""
-        first, last = self.expanded, min(self.count, self.expanded + BATCH)
-        numbers, columns = np.arange(first, last, dtype=np.int32), self._columns(self._known[first:last])
+        first, last = self.store.expanded, min(self.store.count, self.store.expanded + BATCH)
+        numbers, columns = np.arange(first, last, dtype=np.int32), self._columns(self.store.known[first:last])
         given = self._call(lambda state: _as_mapping(self.process.actions(state)), columns)
         covered = np.zeros(len(numbers), bool)
         for label, flags in given.items():
-            self.actions.setdefault(label, len(self.actions))
+            self.store.actions.setdefault(label, len(self.store.actions))
             flags = np.asarray(flags, bool)
             covered |= flags
             if flags.all():
@@ -79,45 +67,22 @@ class BatchSearch:
                 self._list(label, numbers[flags], [column[flags] for column in columns])
         if not covered.all():
             self._explain(numbers[~covered][0])
-        self.expanded = last
+        self.store.expanded = last
 
     def fields(self, actions: Sequence[Any]) -> dict[str, Any]:
         """The fields of the model, once the search has finished. States are ordered as in plain listing."""
-        order = np.concatenate([[0], 1 + _rising(self._known[1 : self.count])])
-        states, rank = self.table(order), np.empty(self.count, np.int32)
-        rank[order] = np.arange(self.count)
-        action_rank = np.argsort([self.actions[label] for label in actions])
-        blocks, self._blocks = self._blocks, []
-        rows = [
-            rank[block.source].astype(np.int64) * len(actions) + action_rank[block.action] for block in blocks
-        ]
-        indptr = np.zeros(self.count * len(actions) + 1, np.int64)
-        for row, block in zip(rows, blocks, strict=True):
-            indptr[row + 1] = block.size
-        np.cumsum(indptr, out=indptr)
-        target, chance, reward = np.empty(indptr[-1], np.int32), np.empty(indptr[-1]), np.empty(indptr[-1])
-        by_pair = self.process.reward_rate is not None or not any(np.ndim(block.cost) for block in blocks)
-        cost = np.zeros(len(indptr) - 1 if by_pair else indptr[-1])
-        while blocks:
-            block, row = blocks.pop(), rows.pop()
-            moves: list[Any] = [(rank[block.target], target), (block.chance, chance), (block.reward, reward)]
-            if by_pair:
-                cost[row] = block.cost
-            else:
-                moves.append((np.full(len(block.chance), block.cost), cost))
-            starts = indptr[row]
-            for values, out in moves:
-                kernels.scatter(starts, block.size, values, out)
-        cost = cost.reshape(self.count, -1) if by_pair else cost
-        fields = building.assemble(Names(states, actions), indptr, target, chance, reward, cost)
-        return fields | {"state_labels": states, "action_labels": list(actions)}
+        order = rising(self.store.known[: self.store.count])
+        fields = self.store.fields(order, self.table(order), actions)
+        for number in np.linspace(0, len(order) - 1, SPOT_CHECKS).astype(int).tolist():
+            _spot_check(self.process, fields, number)
+        return fields
 
     def _columns(self, rows: NDArray[np.int64]) -> list[NDArray[Any]]:
         return [rows[:, place].astype(bool if flag else np.int64) for place, flag in enumerate(self._is_flag)]
 
     def _call(self, function: Callable[[Any], Any], columns: list[NDArray[Any]]) -> Any:
         """Call on copies of the arrays, since ``x += 1`` changes an array but not a number."""
-        start, copies = self.process.start, [column.copy() for column in columns]
+        start, copies = self.process.start, [column.copy().view(Column) for column in columns]
         try:
             return function(
                 tuple.__new__(type(start), copies) if self._flat else with_values(start, iter(copies))
@@ -148,7 +113,7 @@ class BatchSearch:
                 np.maximum(values, low, out=values)
             if high < np.inf:
                 np.minimum(values, high, out=values)
-        self._make_room(n_outcomes)
+        self.store.make_room(n_outcomes)
         listed = (
             np.empty(n, np.int32),
             np.empty(n_outcomes, np.int32),
@@ -157,10 +122,10 @@ class BatchSearch:
         )
         costs = np.empty(n_outcomes if shared_cost is None else 0)
         figures = weight, targets, reward, cost, total, accrued
-        self.count = kernels.record(self._slots, self._known, self.count, *figures, *listed, costs)
-        self.n_outcomes += n_outcomes
-        self._blocks.append(
-            Block(self.actions[label], numbers, *listed, costs if shared_cost is None else shared_cost)
+        store = self.store
+        store.count = kernels.record(store.slots, store.known, store.count, *figures, *listed, costs)
+        store.add(
+            Block(store.actions[label], numbers, *listed, costs if shared_cost is None else shared_cost)
         )
 
     def _stack(self, given: list[Any], n: int) -> tuple[Vector, NDArray[np.int64], Vector, Vector, Any]:
@@ -184,14 +149,6 @@ class BatchSearch:
                 np.copyto(variable, values)  # This refuses fractions, which an assignment would cut off.
         return weight, targets, reward, cost, costs.pop() if len(costs) == 1 else None
 
-    def _make_room(self, more: int) -> None:
-        needed = self.count + more + 1
-        if needed > len(self._known):
-            self._known = np.concatenate([self._known, np.empty((needed, self._known.shape[1]), np.int64)])
-        if 2 * needed > len(self._slots):
-            self._slots = np.full(1 << (4 * needed).bit_length(), -1, np.int32)
-            kernels.rehash(self._slots, self._known, self.count)
-
     def _explain(self, number: int, label: Any = None, cause: str = "") -> NoReturn:
         """Raise the error that plain listing gives for this state."""
         state = self.table([number])[0]
@@ -201,29 +158,27 @@ class BatchSearch:
 
 
 def list_in_batches(
-    process: Process, max_states: int | None, report: Report, actions: Sequence[Any] = ()
+    search: Any, max_states: int | None, report: Report, actions: Sequence[Any]
 ) -> dict[str, Any]:
-    """The same fields as ``list_plainly`` gives."""
-    search, limit = BatchSearch(process, actions), max_states or growth.MOST_VECTORISED_STATES
+    """The same fields as a plain ``Search`` gives, from a ``BatchSearch`` or a ``CompiledSearch``."""
+    process, store, limit = search.process, search.store, max_states or growth.MOST_BATCHED_STATES
     tested, fronts = max_states is not None, 0
-    while not search.finished:
+    while not store.finished:
         with np.errstate(all="ignore"):  # What cannot happen may well be computed as 0 / 0.
             search.expand()
         fronts += 1
-        if fronts >= THIN_AFTER and search.count <= THIN * fronts:
-            return list_plainly(process, max_states, report, actions)
-        if search.count > limit or (not tested and search.count > LATER * growth.CLIMB_AFTER):
-            sample = search.table(slice(None, None, search.count // SAMPLE + 1))
-            if search.count > limit:
+        if fronts >= THIN_AFTER and store.count <= THIN * fronts:
+            raise Unsuited
+        is_large = store.count > LATER * growth.CLIMB_AFTER or store.n_outcomes > MANY_OUTCOMES
+        if store.count > limit or (not tested and (is_large or fronts > MANY_FRONTS)):
+            sample = search.table(slice(None, None, store.count // SAMPLE + 1))
+            if store.count > limit:
                 raise growth.too_many(sample.columns, limit, sample[-1])
             growth.require_bounded(process, sample.columns)
             tested = True
-        check_size(search.count, len(search.actions), search.n_outcomes)
-        report(search.count)
-    fields = search.fields(list(search.actions) if actions else action_order(list(search.actions)))
-    for number in np.linspace(0, search.count - 1, SPOT_CHECKS).astype(int).tolist():
-        _spot_check(process, fields, number)
-    return fields
+        check_size(store.count, len(store.actions), store.n_outcomes)
+        report(store.count)
+    return search.fields(list(store.actions) if actions else action_order(list(store.actions)))
 
 
 def _spot_check(process: Process, fields: dict[str, Any], number: int) -> None:
@@ -255,14 +210,3 @@ def _disagreement(state: Any, cause: str) -> ModelError:
 
 def _as_mapping(given: Any) -> Mapping[Any, Any]:
     return given if isinstance(given, Mapping) else dict.fromkeys(labels_of(given), True)
-
-
-def _rising(rows: NDArray[np.int64]) -> NDArray[np.intp]:
-    """The order of the rows as tuples."""
-    if not len(rows):
-        return np.zeros(0, np.intp)
-    low = rows.min(axis=0)
-    try:
-        return np.argsort(np.ravel_multi_index(tuple((rows - low).T), rows.max(axis=0) - low + 1))
-    except ValueError:  # too many combinations for one number
-        return np.lexsort(rows.T[::-1])

@@ -1,16 +1,22 @@
 """From a process to the fields of its model, with progress."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from nudge_gym.models.errors import ModelError
-from nudge_gym.models.process.listing import Report, list_plainly
+from nudge_gym.models.process.columns import Column, WrappedRoundError
+from nudge_gym.models.process.listing import Report, Search, action_order
 from nudge_gym.models.process.statement import Process, levels_of
 from nudge_gym.models.process.states import StateTable, with_values
 from nudge_gym.models.status import status_line
+
+PLAIN_WORK = 20_000
+"""Plain Python lists this many outcomes in about the time that compiling takes."""
 
 
 def list_process(
@@ -21,13 +27,37 @@ def list_process(
         raise TypeError(f"Expected a Process, not {type(process).__name__}.")
     if max_states is not None and not (isinstance(max_states, Integral | float) and max_states >= 1):
         raise ValueError(f"max_states must be at least 1, not {max_states!r}.")
-    list_states = list_plainly
-    if process.vectorised:
-        from nudge_gym.models.process.batches import list_in_batches as list_states
     with status_line(progress) as show:
         report = progress if callable(progress) else lambda found: show(f"Listing states: {found:,} found")
-        fields = list_states(process, max_states, report, actions)
-    return fields | {"caps": dict(process.caps) or None, "measures": _amounts(process, fields)}
+        fields = _listed(process, max_states, report, actions)
+    return fields | {
+        "caps": dict(process.caps) or None,
+        "measures": fields.get("measures") or _amounts(process, fields),
+    }
+
+
+def _listed(
+    process: Process, max_states: int | None, report: Report, actions: Sequence[Any]
+) -> dict[str, Any]:
+    """In batches if the process is vectorised, or large and can be compiled. Otherwise one state at a time."""
+    search, most = Search(process, actions), 0
+
+    def rising(found: int) -> None:
+        """A search that starts again shows no progress until it has caught up."""
+        nonlocal most
+        report(most := max(most, found))
+
+    if not process.vectorised:
+        search.go_on(max_states, rising, PLAIN_WORK if process.compiled else math.inf)
+    if not search.finished:
+        from nudge_gym.models.process.batches import BatchSearch, Unsuited, list_in_batches
+        from nudge_gym.models.process.compiled_search import CompiledSearch
+
+        with suppress(Unsuited, WrappedRoundError):
+            batches = BatchSearch(process, actions) if process.vectorised else CompiledSearch(search)
+            return list_in_batches(batches, max_states, rising, actions)
+        search.go_on(max_states, rising)
+    return search.fields(list(search.actions) if actions else action_order(list(search.actions)))
 
 
 def _amounts(process: Process, fields: dict[str, Any]) -> dict[str, Any] | None:
@@ -43,7 +73,7 @@ def _amounts(process: Process, fields: dict[str, Any]) -> dict[str, Any] | None:
         for action in np.flatnonzero(mask.any(axis=0)).tolist():
             for name, level in process.measures.items():
                 batch = with_values(
-                    process.start, (each[mask[:, action]] for each in states.columns.values())
+                    process.start, (each[mask[:, action]].view(Column) for each in states.columns.values())
                 )
                 try:
                     levels[name][mask[:, action], action] = level(batch, actions[action])

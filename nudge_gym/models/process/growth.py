@@ -14,7 +14,7 @@ from nudge_gym.models.process.states import values_of, variables_of
 
 MOST_STATES = 2_500_000
 """The default limit, which plain Python reaches in about a minute and 3 GB."""
-MOST_VECTORISED_STATES = 20_000_000
+MOST_BATCHED_STATES = 20_000_000
 MOST_VALUES = 20_000
 """By default, a variable that can be driven through this many values counts as unbounded."""
 CLIMB_AFTER = 10_000
@@ -24,7 +24,7 @@ PATIENCE = 200
 MOST_CLIMBING = 1_000_000
 """And a variable is given the benefit of the doubt after this many outcomes."""
 MOST_LENGTH = 500
-"""By default, a state that has gained this many variables counts as unbounded too."""
+"""By default, a state that has gained this many variables, letters or binary digits counts as unbounded too."""
 
 Columns = Mapping[str, NDArray[Any]]
 
@@ -59,13 +59,34 @@ def require_bounded(process: Process, columns: Columns) -> None:
             )
 
 
+def excess_of(state: Any, start: Any) -> int:
+    """How many more variables a state has than the start, or letters or binary digits in one variable."""
+    values, first = values_of(state), values_of(start)
+    return max(
+        len(values) - len(first), max(map(_size, values), default=0) - max(map(_size, first), default=0)
+    )
+
+
+def _size(value: Any) -> int:
+    if isinstance(value, str | bytes | frozenset):
+        return len(value)
+    return value.bit_length() if isinstance(value, int) else 0
+
+
 def require_short(process: Process, state: Any) -> None:
-    """A state that holds an ever longer tuple would fill the memory long before the limit on states."""
-    if len(values_of(state)) > len(process.variables) + MOST_LENGTH:
-        name = list(variables_of(state))[len(process.variables) + MOST_LENGTH // 2].rpartition("[")[0]
-        raise ModelError(
-            f"The process keeps growing: {name} passes the limit of {MOST_LENGTH:,} entries. {_remedy(None)}"
-        )
+    """An ever longer tuple, text or number would fill the memory long before the limit on states."""
+    if excess_of(state, process.start) <= MOST_LENGTH:
+        return
+    variables, usual = variables_of(state), len(process.variables)
+    if len(variables) > usual + MOST_LENGTH:
+        name, unit = list(variables)[usual + MOST_LENGTH // 2].rpartition("[")[0], "entries"
+    else:
+        name = max(variables, key=lambda name: _size(variables[name]))
+        unit = "binary digits" if isinstance(variables[name], int) else "entries"
+    remedy = _remedy(name if unit == "binary digits" else None)
+    raise ModelError(
+        f"The process keeps growing: {name} passes the limit of {MOST_LENGTH:,} {unit}. {remedy}"
+    )
 
 
 def too_many(columns: Columns, limit: int, last: Any) -> ModelError:

@@ -1,5 +1,6 @@
 """Listing the reachable states of a process one at a time, in plain Python."""
 
+import math
 from array import array
 from collections.abc import Callable, Sequence
 from numbers import Real
@@ -17,6 +18,10 @@ from nudge_gym.models.validation import Names, check_size
 
 REPORT_EVERY = 5000
 """States between two reports of progress."""
+LOOK_EVERY = 64
+"""States between two looks at the length of the latest."""
+RUN_WEIGHT = 4
+"""A run of a step takes as long as this many listed outcomes."""
 SAMPLE = 50_000
 """About this many states show which variables grow."""
 
@@ -29,7 +34,7 @@ class Search:
     def __init__(self, process: Process, actions: Sequence[Any] = ()) -> None:
         self.process = process
         self.states, self.actions = [process.start], {label: number for number, label in enumerate(actions)}
-        self.expanded = 0
+        self.expanded, self._tested, self._runs = 0, False, _runs(process)
         self._numbers = {process.start: 0}
         self._pair_state, self._pair_action, self._pair_size = array("i"), array("i"), array("i")
         self._target, self._chance, self._reward, self._cost = array("i"), array("d"), array("d"), array("d")
@@ -67,6 +72,23 @@ class Search:
             self._pair_size.append(len(outcomes))
         self.expanded += 1
 
+    def go_on(self, max_states: int | None, report: Report, work: float = math.inf) -> None:
+        """Expand until the end, or until the outcomes so far pass ``work``."""
+        process, limit = self.process, max_states or growth.MOST_STATES
+        while not self.finished and max(self.n_outcomes, RUN_WEIGHT * (_runs(process) - self._runs)) <= work:
+            self.expand()
+            found = len(self.states)
+            if found > limit:
+                raise growth.too_many(_sample(self.states), limit, self.states[-1])
+            if not self._tested and max_states is None and found > growth.CLIMB_AFTER:
+                growth.require_bounded(process, _sample(self.states))
+                self._tested = True
+            if self.expanded % REPORT_EVERY == 0 or self.finished:
+                check_size(found, len(self.actions), self.n_outcomes)
+                report(found)
+            if self.expanded % LOOK_EVERY == 0 and max_states is None:
+                growth.require_short(process, self.states[-1])
+
     def fields(self, actions: Sequence[Any]) -> dict[str, Any]:
         """The fields of the model, once the search has finished, with the actions in the given order."""
         order = _state_order(self.states)
@@ -84,26 +106,9 @@ class Search:
         return fields | {"state_labels": states, "action_labels": list(actions)}
 
 
-def list_plainly(
-    process: Process, max_states: int | None, report: Report, actions: Sequence[Any] = ()
-) -> dict[str, Any]:
-    """The fields of a process's model. ``actions`` fixes the numbers of the first labels."""
-    search, limit = Search(process, actions), max_states or growth.MOST_STATES
-    tested = max_states is not None
-    while not search.finished:
-        search.expand()
-        found = len(search.states)
-        if found > limit:
-            raise growth.too_many(_sample(search.states), limit, search.states[-1])
-        if not tested and found > growth.CLIMB_AFTER:
-            growth.require_bounded(process, _sample(search.states))
-            tested = True
-        if search.expanded % REPORT_EVERY == 0 or search.finished:
-            check_size(found, len(search.actions), search.n_outcomes)
-            report(found)
-        if search.expanded % 64 == 0 and max_states is None:
-            growth.require_short(process, search.states[-1])
-    return search.fields(list(search.actions) if actions else action_order(list(search.actions)))
+def _runs(process: Process) -> int:
+    """How often its step has been replayed, if it has one."""
+    return getattr(process.outcomes, "runs", 0)
 
 
 def action_order(labels: list[Any]) -> list[Any]:

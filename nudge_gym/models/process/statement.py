@@ -3,18 +3,28 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import islice
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from gymnasium import spaces
 
 from nudge_gym.models.errors import ModelError, listing
 from nudge_gym.models.measures import checked_names, one_figure
+from nudge_gym.models.process.columns import Column
+from nudge_gym.models.process.draws import SUM_TOLERANCE as SUM_TOLERANCE
+from nudge_gym.models.process.draws import Draws
+from nudge_gym.models.process.purity import Inspector, inverts
 from nudge_gym.models.process.states import values_of, variables_of, with_values
+from nudge_gym.models.process.vectors import VectorActions
+from nudge_gym.models.process.walk import Replay, parts_of
 
-SUM_TOLERANCE = 1e-6
-"""Probabilities that sum this close to 1, as in single precision, are rescaled without a word."""
+MOST_GIVEN = 1_000_000
+"""The most actions of one state, and outcomes of one action. A generator that gives more may never end."""
 
 Actions = Callable[[Any], Iterable[Any] | Mapping[Any, Any]] | Iterable[Any]
 Outcomes = Callable[[Any, Any], Iterable[tuple[Any, ...]]]
@@ -22,6 +32,15 @@ Caps = Mapping[str, float | tuple[float, float]]
 Measures = Mapping[str, Callable[..., Any]]
 Outcome = tuple[float, Any, float, float]
 """A probability or rate, the next state, the reward and the cost."""
+
+
+class Outline(NamedTuple):
+    """What a built-in task declares, so that nothing has to be found by trying."""
+
+    labels: Sequence[Any]
+    """Empty if the actions are vectors."""
+    ranges: Sequence[tuple[float, float]]
+    """The lowest and highest value of each variable."""
 
 
 class Process:
@@ -67,8 +86,21 @@ class Process:
             raise TypeError(f"Expected a function of a state and an action, not {outcomes!r:.80}.")
         _require_hashable(start, "The start")
         self.start: Any = plain_state(start)
-        self.actions: Callable[[Any], Any] = actions if callable(actions) else _Constant(labels_of(actions))
+        self.fixed_labels = None if callable(actions) else dict.fromkeys(labels_of(actions), True)
+        """The labels, if they are the same in every state."""
+        self.actions: Callable[[Any], Any] = (
+            actions if callable(actions) else _Constant(list(self.fixed_labels or ()))
+        )
         self.outcomes = outcomes
+        self.step: Callable[[Any, Any, Any], Any] | None = None
+        """Set by ``from_step``, whose ``outcomes`` replay it."""
+        self.vectors: VectorActions | None = None
+        self.compiled = True
+        self.outline: Outline | None = None
+        self.random_durations = True
+        """For a process in rates, whether a simulation draws each duration or takes its mean."""
+        self.kept: dict[str, Any] = {}
+        """What has been worked out from the functions, such as compiled code. A copy begins without it."""
         self.reward_rate: Callable[[Any, Any], Any] | None = None
         """Set only by ``from_rates``, whose ``outcomes`` are events."""
         self.vectorised = vectorised
@@ -113,6 +145,59 @@ class Process:
             process.reward_rate = reward_rate if _needs_action(reward_rate) else _OfState(reward_rate)
         return process
 
+    @classmethod
+    def from_step(
+        cls,
+        start: Hashable,
+        actions: Actions | spaces.Space[Any],
+        step: Callable[[Any, Any, Any], Any],
+        *,
+        caps: Caps | None = None,
+        measures: Measures | None = None,
+        compiled: bool = True,
+    ) -> "Process":
+        """A process as one step of a simulation. It is solved exactly if every draw is discrete.
+
+        An exact model leaves out less than 1e-13 of the chance of each Poisson or geometric draw.
+
+        >>> from nudge_gym import solve
+        >>> def step(wear, action, rng):
+        ...     if action == "replace":
+        ...         return 0, -4, 2
+        ...     return wear + (rng.random() < 0.5), 5 - wear
+        >>> machine = Process.from_step(0, lambda wear: ["run", "replace"] if wear < 5 else ["replace"], step)
+        >>> round(solve(machine).gain, 9)
+        2.5
+
+        Args:
+            start: As for ``Process``. Its variables may be real numbers.
+            actions: As for ``Process``; or a ``MultiDiscrete``, ``MultiBinary`` or ``Box``, whose labels are
+                tuples.
+            step: ``step(state, action, rng)`` returns ``(next_state, reward, cost)``. The cost may be left out,
+                and is then 1. ``rng`` has the names of NumPy's ``Generator``, and is the only source of chance.
+            caps: As for ``Process``.
+            measures: As for ``Process``.
+            compiled: Whether to turn the functions into machine code where that is possible. The results are the
+                same either way.
+        """
+        if not callable(step):
+            raise TypeError(f"Expected a function of a state, an action and rng, not {step!r:.80}.")
+        if isinstance(actions, spaces.Discrete):
+            actions = range(int(actions.start), int(actions.start + actions.n))
+        given: Any = VectorActions(actions) if isinstance(actions, spaces.Space) else actions
+        process = cls(start, given, Replay(step), caps=caps, measures=measures)
+        process.step, process.compiled = step, compiled
+        process.vectors = given if isinstance(given, VectorActions) else None
+        return process
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"kept": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A process that an earlier version pickled lacks some attributes."""
+        unset = dict.fromkeys(("fixed_labels", "step", "vectors", "outline"))
+        vars(self).update(unset | {"compiled": True, "random_durations": True, "kept": {}} | state)
+
     def __repr__(self) -> str:
         return f"Process(start={self.start!r})"
 
@@ -144,12 +229,10 @@ class Process:
 
 def offered(process: Process, state: Any) -> dict[Any, bool]:
     """Each action that a state names, and whether it is available."""
+    if process.fixed_labels:
+        return process.fixed_labels
     try:
-        given = process.actions(_argument(process, state))
-        if isinstance(given, Mapping):
-            flags = {label: bool(flag) for label, flag in given.items()}
-        else:
-            flags = dict.fromkeys(labels_of(given), True)
+        flags = _on_one(process, partial(_flags, process), state)
     except Exception as error:
         error.add_note(f"This happened for the actions of state {state!r}.")
         if isinstance(error, ModelError):
@@ -160,16 +243,82 @@ def offered(process: Process, state: Any) -> dict[Any, bool]:
     return flags
 
 
+def _flags(process: Process, state: Any) -> dict[Any, bool]:
+    given = process.actions(state)
+    if isinstance(given, range) and len(given) <= MOST_GIVEN:
+        return dict.fromkeys(given, True)
+    if isinstance(given, Mapping):
+        return {label: bool(flag) for label, flag in given.items()}
+    return dict.fromkeys(labels_of(given), True)
+
+
+def transition(
+    process: Process, state: Any, action: Any, key: int, recall: Callable[[Any, Any], Any] | None = None
+) -> tuple[Any, float, float]:
+    """A next state, reward and cost, drawn from a key. ``recall`` may stand in for ``possible``."""
+    if process.step is not None:
+        try:
+            target, reward, cost = _inspector(process)(_stepped, state, process.step, action, key)
+        except Exception as error:
+            error.add_note(f"This happened for {_pair(state, action)}.")
+            raise
+        return _settled(process, target, state, action), reward, cost
+    outcomes, total, flow = recall(state, action) if recall else possible(process, state, action)
+    rng = Draws(key)
+    level, below, drawn = rng.random() * total, 0.0, outcomes[0]
+    for outcome in outcomes:
+        if below > level:
+            break
+        drawn, below = outcome, below + outcome[0]
+    if process.reward_rate is None:
+        return drawn[1:]
+    duration = (rng.exponential() if process.random_durations else 1.0) / total
+    return drawn[1], drawn[2] + flow * duration, duration
+
+
+def _stepped(state: Any, step: Callable[..., Any], action: Any, key: int) -> tuple[Any, float, float]:
+    return parts_of(step(state, action, Draws(key)))
+
+
+def _inspector(process: Process) -> Inspector:
+    if "inspector" not in process.kept:
+        remedy = "Draw only from the rng that the step is given, and keep in the state all that lasts."
+        if process.step is None:
+            remedy = "List every outcome with its probability, or state the task with Process.from_step."
+        functions = process.step, process.outcomes, process.reward_rate
+        process.kept["inspector"] = Inspector(process.start, *functions, remedy=remedy)
+    return process.kept["inspector"]
+
+
+def _given(process: Process, state: Any, action: Any) -> tuple[list[Any], Any]:
+    given = process.outcomes(state, action)
+    given = (
+        list(islice(given, MOST_GIVEN + 1))
+        if isinstance(given, Iterable)
+        else []
+        if given is None
+        else [given]
+    )
+    return given, process.reward_rate(state, action) if process.reward_rate else 0.0
+
+
 def possible(process: Process, state: Any, action: Any) -> tuple[list[Outcome], float, float]:
     """An action's checked outcomes, the sum of their probabilities or rates, and the reward per unit time."""
-    timed, argument = process.reward_rate is not None, _argument(process, state)
+    return _inspector(process)(_possible, state, process, action)
+
+
+def _possible(state: Any, process: Process, action: Any) -> tuple[list[Outcome], float, float]:
+    timed = process.reward_rate is not None
     try:
-        given = process.outcomes(argument, action)
-        given = list(given) if isinstance(given, Iterable) else [] if given is None else [given]
-        flow = process.reward_rate(argument, action) if process.reward_rate else 0.0
+        given, flow = _on_one(process, partial(_given, process), state, action)
     except Exception as error:
         error.add_note(f"This happened for {_pair(state, action)}.")
         raise
+    if len(given) > MOST_GIVEN:
+        raise ModelError(
+            f"There are more than {MOST_GIVEN:,} outcomes of {_pair(state, action)}. End the list with the "
+            "chance of all the rest, or state the task with Process.from_step, which cuts a tail itself."
+        )
     found, total, inf = [], 0.0, math.inf
     defaults: tuple[Any, Any] = (0.0, 0.0) if timed else (None, 1.0)
     for outcome in given:
@@ -203,16 +352,15 @@ def possible(process: Process, state: Any, action: Any) -> tuple[list[Outcome], 
 
 def levels_of(process: Process, state: Any, action: Any) -> dict[str, float]:
     """The level of each measure while an action lasts."""
-    argument = _argument(process, state)
     return {
-        name: one_figure(level, argument, action, f"The measure {name!r}")
+        name: one_figure(partial(_on_one, process, level), state, action, f"The measure {name!r}")
         for name, level in process.measures.items()
     }
 
 
 def _settled(process: Process, target: Any, state: Any, action: Any) -> Any:
     """A next state of the start's type, hashable, and within the caps."""
-    if process.vectorised:
+    if process.vectorised or process.step is not None:
         target = plain_state(target)
     if type(target) is tuple and process._named_type and len(target) == len(process.start):
         target = tuple.__new__(process._named_type, target)
@@ -232,15 +380,23 @@ def _settled(process: Process, target: Any, state: Any, action: Any) -> Any:
     return target
 
 
-def _argument(process: Process, state: Any) -> Any:
-    """Functions written for arrays get NumPy's scalars, on which ``~`` and the like mean the same."""
+def _on_one(process: Process, function: Callable[..., Any], state: Any, *others: Any) -> Any:
+    """Call a function on one state. One that was written for arrays gets arrays of no dimension, if it must."""
     if not process.vectorised:
-        return state
-    return with_values(state, (np.bool_(v) if type(v) is bool else np.int64(v) for v in values_of(state)))
+        return function(state, *others)
+    if "inverts" not in process.kept:
+        functions = process.actions, process.outcomes, process.reward_rate, *process.measures.values()
+        process.kept["inverts"] = inverts(*functions)
+    if not process.kept["inverts"]:
+        with suppress(AttributeError, TypeError, ArithmeticError):
+            return function(state, *others)
+    return function(with_values(state, (np.array(value).view(Column) for value in values_of(state))), *others)
 
 
 def plain_state(state: Any) -> Any:
     """The state with Python's numbers in place of NumPy's."""
+    if type(state) is int or (isinstance(state, tuple) and all(type(value) is int for value in state)):
+        return state
     values = values_of(state)
     if not any(isinstance(value, np.generic | np.ndarray) for value in values):
         return state
@@ -281,7 +437,13 @@ def labels_of(given: Any) -> list[Any]:
         raise ModelError(f"The actions must be a list of labels, not {given!r:.80}.")
     if isinstance(given, set | frozenset):  # The order of a set of strings differs from run to run.
         given = sorted(given, key=repr)
-    labels = [label.item() if isinstance(label, np.generic) else label for label in given]
+    labels = [
+        label.item() if isinstance(label, np.generic) else label for label in islice(given, MOST_GIVEN + 1)
+    ]
+    if len(labels) > MOST_GIVEN:
+        raise ModelError(
+            f"There are more than {MOST_GIVEN:,} actions. Bound them, or give a space to from_step."
+        )
     for label in labels:
         _require_hashable(label, "An action")
     return labels

@@ -1,0 +1,190 @@
+"""Listing a process by compiled code. A state that gives it trouble is listed in plain Python."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.models.errors import ModelError
+from nudge_gym.models.process import kernels
+from nudge_gym.models.process.batches import Unsuited
+from nudge_gym.models.process.compiler.kernel import Kernel
+from nudge_gym.models.process.compiling import Compiled
+from nudge_gym.models.process.layout import Layout
+from nudge_gym.models.process.listing import Search
+from nudge_gym.models.process.programs import Programs
+from nudge_gym.models.process.simulator import alike
+from nudge_gym.models.process.statement import levels_of, offered, possible
+from nudge_gym.models.process.states import StateTable
+from nudge_gym.models.process.store import Block, Store, Vector, rising
+from nudge_gym.models.process.walk import MOST_CHOICES
+
+ROOM, MOST_ROOM = 1 << 16, 1 << 23
+"""The outcomes that one call lists: few enough for the processor's cache, unless one state needs more."""
+PAIRS = 1 << 14
+"""Nor does one call take on more pairs of a state and an action."""
+RECOMPILE_AFTER = 50
+"""Once this many states have offered labels that the kernel lacks, a new one is worth its time."""
+MOST_TROUBLE = 2000
+"""With more troubled states than this, and than untroubled ones, plain listing is quicker."""
+CHECKED = 3
+"""A new kernel must list this many states as plain Python does."""
+
+Listed = tuple[Vector, Vector, Vector]
+"""The number of outcomes of each pair, its levels, and a row for each outcome: chance, reward, cost, next state."""
+
+
+class CompiledSearch:
+    """Starts again from the beginning, with the labels and names that a plain search has met.
+
+    Raises:
+        Unsuited: If the process cannot be compiled.
+    """
+
+    def __init__(self, begun: Search) -> None:
+        self.process = process = begun.process
+        self.layout = Layout(process.start, begun.states)
+        self._samples = begun.states[: begun.expanded][:: begun.expanded // CHECKED + 1]
+        self._room = np.empty((ROOM, 3 + len(self.layout.kinds)))
+        self._walk = [np.zeros(2 * MOST_CHOICES) for _ in range(4)]
+        self._troubles = self._lacking = 0
+        self.store = Store(kernels.coded(self._rows([process.start])), list(begun.actions))
+        self._compile()
+
+    def table(self, numbers: Any) -> StateTable:
+        rows = kernels.decoded(self.store.known[: self.store.count][numbers])
+        return StateTable(self.process.start, [self.layout.column(*pair) for pair in enumerate(rows.T)])
+
+    def expand(self) -> None:
+        """List the outcomes of the next batch of states."""
+        store = self.store
+        last = min(store.count, store.expanded + PAIRS // len(self._labels) + 1)
+        rows = kernels.decoded(store.known[store.expanded : last])
+        troubled, listed = self._run(self._kernel(), rows)
+        self._add(*listed)
+        if troubled:
+            self._add(*self._plainly(self.layout.state(rows[len(listed[0])].tolist())))
+            self._troubles += 1
+            self._lacking += len(store.actions) > len(self._labels)
+            if self._troubles > max(MOST_TROUBLE, store.expanded / 2):
+                raise Unsuited
+            if self._lacking >= RECOMPILE_AFTER:
+                self._compile()
+
+    def fields(self, actions: Sequence[Any]) -> dict[str, Any]:
+        """The fields of the model, once the search has finished. States are ordered as in plain listing."""
+        order = self._order()
+        table = self.table(order)
+        states = list(table) if self.layout.names else table
+        return self.store.fields(order, states, actions, list(self.process.measures))
+
+    def _order(self) -> NDArray[np.intp]:
+        codes, start = self.store.known[: self.store.count], self.process.start
+        keys = codes if np.abs(codes).max() < kernels.WHOLE_BELOW else kernels.decoded(codes)
+        try:
+            sorted([start, start])
+            keys = keys.copy() if self.layout.names else keys
+            for place, names in self.layout.names.items():
+                ranks = np.argsort(sorted(range(len(names)), key=names.__getitem__))
+                keys[:, place] = ranks[codes[:, place]]
+        except TypeError:  # These states have no order.
+            return np.arange(len(codes))
+        return rising(keys)
+
+    def _compile(self) -> None:
+        self._labels, self._lacking = list(self.store.actions), 0
+        programs = Programs(self.process, self.layout, self._labels)
+        self._compiled = Compiled(self.process, programs.outcomes, 10, self._agrees)
+        self._kernel()
+
+    def _kernel(self) -> Kernel:
+        if (kernel := self._compiled.current()) is None:
+            raise Unsuited
+        return kernel
+
+    def _rows(self, states: Sequence[Any]) -> Vector:
+        try:
+            return self.layout.rows(states)
+        except ModelError:  # Plain Python can hold what a row cannot.
+            raise Unsuited from None
+
+    def _run(self, kernel: Kernel, rows: Vector) -> tuple[bool, Listed]:
+        """List the first few states. Also says whether the next gave trouble."""
+        while True:
+            place, (masks, sizes) = np.zeros(1), np.zeros((2, len(rows), len(self._labels)))
+            levels = np.zeros((*sizes.shape, len(self.process.measures)))
+            arrays = place, rows, masks, sizes, levels, self._room, *self._walk
+            troubled = bool(kernel.run(*(each.ctypes.data for each in arrays), len(rows), len(self._room)))
+            done = int(place[0])
+            if troubled:
+                self._walk[0][:] = 0
+            if done or troubled:
+                return troubled, (sizes[:done], levels[:done], self._room[: int(sizes[:done].sum())])
+            if len(self._room) >= MOST_ROOM:
+                raise Unsuited
+            self._room = np.empty((4 * len(self._room), self._room.shape[1]))
+
+    def _plainly(self, state: Any) -> Listed:
+        process, numbers, found = self.process, self.store.actions, {}
+        for label, available in offered(process, state).items():
+            number = numbers.setdefault(label, len(numbers))
+            if available:
+                found[number] = label
+        sizes, rows = np.zeros((1, len(numbers))), []
+        levels = np.zeros((*sizes.shape, len(process.measures)))
+        for number, label in sorted(found.items()):
+            outcomes, total, flow = possible(process, state, label)
+            weights, targets, rewards, costs = zip(*outcomes, strict=True)
+            wait, timed = 1 / total, process.reward_rate is not None
+            figures = (
+                np.multiply(weights, wait),
+                np.add(rewards, flow * wait),
+                [wait] * len(costs) if timed else costs,
+            )
+            rows.append(np.column_stack([*figures, self._rows(targets)]))
+            sizes[0, number], levels[0, number] = (
+                len(outcomes),
+                list(levels_of(process, state, label).values()),
+            )
+        return sizes, levels, np.vstack(rows)
+
+    def _agrees(self, kernel: Kernel) -> bool:
+        def means(sizes: Vector, levels: Vector, rows: Vector) -> Vector:
+            """A plain walk joins the outcomes that have the same next state, which leaves these as they are."""
+            starts = (np.cumsum(sizes) - sizes.ravel())[sizes.ravel() > 0].astype(int)
+            sums = np.add.reduceat(rows[:, :1] * rows[:, 1:], starts)
+            return np.concatenate([np.flatnonzero(sizes), levels[sizes > 0].ravel(), sums.ravel()])
+
+        for state in self._samples:
+            troubled, listed = self._run(kernel, self._rows([state]))
+            if not troubled:
+                ours, theirs = means(*listed), means(*self._plainly(state))
+                if ours.shape != theirs.shape or not alike(ours, theirs):
+                    return False
+        return True
+
+    def _add(self, sizes: Vector, levels: Vector, rows: Vector) -> None:
+        store, (source, action) = self.store, np.nonzero(sizes)
+        if not len(source):
+            return
+        size, target = sizes[source, action].astype(np.int32), np.empty(len(rows), np.int32)
+        figures, joins = np.empty((3, len(rows))), self.process.step is not None
+        store.make_room(len(rows))
+        store.count, total = kernels.number(
+            store.slots, store.known, store.count, rows, joins, size, target, figures
+        )
+        chance, reward, cost = figures[:, :total]
+        pairs = action.astype(np.int32), (source + store.expanded).astype(np.int32), size
+        measured = levels[source, action] if self.process.measures else None
+        packed = _packed(reward, size), _packed(cost, size)
+        store.add(Block(*pairs, target[:total].copy(), chance.copy(), *packed, measured))
+        store.expanded += len(sizes)
+
+
+def _packed(values: Vector, size: NDArray[np.int32]) -> Any:
+    """One figure for all, or for each pair, if that says as much."""
+    if (values == values[0]).all():
+        return float(values[0])
+    firsts = values[np.cumsum(size) - size]
+    return firsts if (np.repeat(firsts, size) == values).all() else values.copy()

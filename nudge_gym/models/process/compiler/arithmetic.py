@@ -1,0 +1,276 @@
+"""Python's operators on single numbers and on choices among constants."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import cache, reduce
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.values import (
+    EXACT_BELOW,
+    FLAG,
+    NUMBER_TYPES,
+    REAL,
+    WHOLE,
+    Choice,
+    Kinds,
+    Number,
+    Refusal,
+    identity,
+    is_constant,
+    is_number,
+    kinds_of,
+    tuple_of,
+    unknown,
+)
+
+MOST_OPTIONS = 200_000
+"""The most entries of a table that is written into the code."""
+SMALL_WHOLE = 2**26
+"""Below this, a rounded quotient of whole numbers has the floor of the true one."""
+
+Operator = Callable[..., Any]
+PREDICATES = {
+    operator.lt: "olt",
+    operator.le: "ole",
+    operator.gt: "ogt",
+    operator.ge: "oge",
+    operator.eq: "oeq",
+    operator.ne: "une",
+}
+INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
+BITWISE = {operator.and_: "and", operator.or_: "or", operator.xor: "xor"}
+FAILED = object()
+
+
+def pick(m: Machine, index: Any, options: Sequence[Any]) -> Any:
+    """The constant at an index that is in range. To pick ``FAILED`` is trouble."""
+    sound = [option for option in options if option is not FAILED]
+    if not sound or (is_constant(index) and options[int(index)] is FAILED):
+        m.fail()
+    if is_constant(index):
+        return options[int(index)]
+    if len(options) > MOST_OPTIONS:
+        raise Refusal(f"it reads a table of more than {MOST_OPTIONS:,} entries", "Use a formula.")
+    first = sound[0]
+    if len(sound) < len(options):
+        m.require(m.look_up([option is not FAILED for option in options], index))
+        options = [first if option is FAILED else option for option in options]
+    if len(set(map(identity, sound))) == 1:
+        return first
+    if all(map(is_number, sound)):
+        return m.look_up(options, index)
+    if isinstance(first, tuple) and all(type(o) is type(first) and len(o) == len(first) for o in sound):
+        return tuple_of((pick(m, index, column) for column in zip(*options, strict=True)), type(first))
+    return Choice(index, tuple(options))
+
+
+def is_listed(*values: Any) -> bool:
+    """Whether all that the values can be is known."""
+    return all(isinstance(value, Choice) or is_constant(value) for value in values)
+
+
+def fold(m: Machine, function: Operator, *arguments: Any) -> Any:
+    """Let Python itself apply a pure function, to each combination of some constants and choices."""
+    options = [each.options if isinstance(each, Choice) else (each,) for each in arguments]
+    if math.prod(map(len, options)) > MOST_OPTIONS:
+        raise Refusal(f"it combines names in more than {MOST_OPTIONS:,} ways", "Use numbers for them.")
+    index, results = 0, []
+    for each in arguments:
+        if isinstance(each, Choice):
+            index = unchecked(
+                m, operator.add, unchecked(m, operator.mul, index, len(each.options)), each.index
+            )
+    for combination in product(*options):
+        try:
+            with np.errstate(all="raise"):
+                results.append(function(*combination))
+        except Exception:
+            results.append(FAILED)
+    return pick(m, index, results)
+
+
+def as_number(m: Machine, value: Any) -> Any:
+    if isinstance(value, Choice) and any(map(is_number, value.options)):
+        return pick(m, value.index, [option if is_number(option) else FAILED for option in value.options])
+    if isinstance(value, np.number) and not is_number(value):
+        raise Refusal(f"it computes with a NumPy {type(value).__name__}", "Use int64 or float64.")
+    if not is_number(value):
+        raise unknown("computes with", value)
+    return value
+
+
+def unchecked(m: Machine, op: Operator, a: Any, b: Any, kinds: Kinds = WHOLE) -> Any:
+    """A sum, difference, product or quotient that cannot go wrong, such as that of a counter."""
+    if is_constant(a, b):
+        return op(a, b)
+    return Number(m.emit(f"{INSTRUCTIONS[op]} double {m.double(a)}, {m.double(b)}"), kinds)
+
+
+def compare(m: Machine, op: Operator, a: Any, b: Any) -> Any:
+    if is_constant(a, b):
+        return op(a, b)
+    bit = m.emit(f"fcmp {PREDICATES[op]} double {m.double(a)}, {m.double(b)}")
+    return m.flag(bit, result_kinds(op, kinds_of(a), kinds_of(b)))
+
+
+def both(m: Machine, *flags: Any) -> Any:
+    return reduce(
+        lambda a, b: m.select(b, a, False) if is_constant(b) else m.select(a, b, False), flags, True
+    )
+
+
+def either(m: Machine, *flags: Any) -> Any:
+    return reduce(lambda a, b: m.select(b, True, a) if is_constant(b) else m.select(a, True, b), flags, False)
+
+
+def negation(m: Machine, flag: Any) -> Any:
+    return m.select(flag, False, True)
+
+
+def rounded(m: Machine, how: str, value: Any, kinds: Kinds = REAL) -> Number:
+    """``how`` is LLVM's name: floor, ceil, trunc, rint or fabs."""
+    return Number(m.external(f"llvm.{how}.f64", value), kinds)
+
+
+def is_below(m: Machine, value: Any, size: float) -> Any:
+    """Whether the absolute value is below ``size``, which NaN is not."""
+    return compare(
+        m, operator.lt, abs(value) if is_constant(value) else rounded(m, "fabs", value), float(size)
+    )
+
+
+def is_whole(m: Machine, value: Any) -> Any:
+    if not any(issubclass(kind, float) for kind in kinds_of(value)):
+        return True
+    return (
+        value % 1 == 0 if is_constant(value) else compare(m, operator.eq, rounded(m, "floor", value), value)
+    )
+
+
+def exact(m: Machine, value: Number) -> Number:
+    """A result that may be a whole number must be one that a double holds."""
+    if not all(issubclass(kind, float) for kind in value.kinds):
+        m.require(is_below(m, value, EXACT_BELOW))
+    return value
+
+
+@cache
+def result_kinds(op: Operator, *operands: Kinds) -> Kinds:
+    """The types that Python gives, found by trying. It is empty if Python always raises."""
+    kinds = set()
+    for types in product(*operands):
+        try:
+            kinds.add(type(op(*(kind(1) for kind in types))))
+        except TypeError:
+            continue
+    if not kinds <= NUMBER_TYPES:
+        raise Refusal("it computes with NumPy's booleans or short numbers", "Convert them with int().")
+    return frozenset(kinds)
+
+
+def binary(m: Machine, op: Operator, a: Any, b: Any) -> Any:
+    if is_listed(a, b):
+        return fold(m, op, a, b)
+    a, b = as_number(m, a), as_number(m, b)
+    if op in PREDICATES:
+        return compare(m, op, a, b)
+    kinds = result_kinds(op, kinds_of(a), kinds_of(b))
+    if not kinds:
+        m.fail()
+    if op is operator.add and np.bool_ in kinds:
+        if len(kinds) > 1:
+            raise Refusal("it adds what may be NumPy's booleans", "Convert them with int().")
+        return Number(m.double(either(m, a, b)), kinds)
+    if op in (operator.truediv, operator.floordiv, operator.mod):
+        m.require(compare(m, operator.ne, b, 0))
+    if op in INSTRUCTIONS:
+        return exact(m, unchecked(m, op, a, b, kinds))
+    if op in BITWISE:
+        return _bitwise(m, op, a, b, kinds)
+    if op is operator.pow:
+        return _power(m, a, b, kinds)
+    if op not in WRITTEN_OUT:
+        raise unknown(f"applies {op.__name__} to", a, b)
+    return Number(m.double(m.call(WRITTEN_OUT[op], a, b)), kinds)
+
+
+def unary(m: Machine, op: Operator, value: Any) -> Any:
+    if is_listed(value):
+        return fold(m, op, value)
+    kinds = kinds_of(as_number(m, value))
+    if op is operator.invert:
+        if kinds == {np.bool_}:
+            return Number(negation(m, value).name, kinds)
+        if kinds & {bool, np.bool_}:
+            raise Refusal("it applies ~ to a boolean", "Write `not`.")
+        m.require(is_whole(m, value))
+        return binary(m, operator.sub, -1, value)
+    kinds = result_kinds(op, kinds)
+    if not kinds:
+        m.fail()
+    if op is operator.neg:
+        return Number(m.emit(f"fneg double {value.name}"), kinds)
+    return rounded(m, "fabs", value, kinds) if op is abs else Number(value.name, kinds)
+
+
+def _bitwise(m: Machine, op: Operator, a: Any, b: Any, kinds: Kinds) -> Number:
+    if kinds <= FLAG | {np.bool_} and not (kinds_of(a) | kinds_of(b)) - FLAG - {np.bool_}:
+        return m.flag(m.emit(f"{BITWISE[op]} i1 {m.bit(a)}, {m.bit(b)}"), kinds)
+    sound = both(m, is_whole(m, a), is_whole(m, b), is_below(m, a, EXACT_BELOW), is_below(m, b, EXACT_BELOW))
+    m.require(sound)
+    bits = m.emit(f"{BITWISE[op]} i64 {m.integer(m.select(sound, a, 0))}, {m.integer(m.select(sound, b, 0))}")
+    return exact(m, Number(m.emit(f"sitofp i64 {bits} to double"), kinds))
+
+
+def _power(m: Machine, a: Any, b: Any, kinds: Kinds) -> Number:
+    if np.int64 in kinds:  # NumPy refuses negative powers of whole numbers.
+        m.require(compare(m, operator.ge, b, 0))
+    result = Number(m.external("pow", a, b), kinds if is_constant(b) and b >= 0 else kinds | REAL)
+    m.require(is_below(m, result, math.inf))
+    return exact(m, result)
+
+
+def _are_small(a: Any, b: Any) -> Any:
+    return (abs(a) < SMALL_WHOLE) & (abs(b) < SMALL_WHOLE) & float(a).is_integer() & float(b).is_integer()
+
+
+def _modulo(a: Any, b: Any) -> Any:
+    a, b = float(a), float(b)
+    if _are_small(a, b):
+        return a - math.floor(a / b) * b
+    rest = math.fmod(a, b)
+    return rest + b if rest and (rest < 0) != (b < 0) else rest
+
+
+def _floor_divide(a: Any, b: Any) -> Any:
+    a, b = float(a), float(b)
+    if _are_small(a, b):
+        return math.floor(a / b)
+    rest = math.fmod(a, b)
+    return round((a - rest) / b) - (rest != 0 and (rest < 0) != (b < 0))
+
+
+def _shift_left(a: Any, b: Any) -> Any:
+    if b < 0 or a % 1 or b % 1:
+        raise ValueError
+    return a * 2**b
+
+
+def _shift_right(a: Any, b: Any) -> Any:
+    if a % 1:
+        raise ValueError
+    return a // _shift_left(1, b)
+
+
+WRITTEN_OUT: dict[Operator, Operator] = {
+    operator.mod: _modulo,
+    operator.floordiv: _floor_divide,
+    operator.lshift: _shift_left,
+    operator.rshift: _shift_right,
+}
+"""Operators that are translated from these functions, as a user's would be."""

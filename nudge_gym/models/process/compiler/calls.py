@@ -1,0 +1,202 @@
+"""Attributes and calls: which function is meant, and what its variables are at its first line."""
+
+import inspect
+import math
+import sys
+from collections.abc import Callable, Hashable
+from enum import Enum
+from functools import cached_property, partial
+from types import BuiltinFunctionType, CellType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.models.process.compiler.arithmetic import FAILED, fold, is_listed, pick
+from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS, ALL_METHODS
+from nudge_gym.models.process.compiler.containers import fixed_items, length
+from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.values import (
+    Bound,
+    Choice,
+    Closure,
+    Intrinsic,
+    Items,
+    Maybe,
+    Number,
+    Refusal,
+    Symbol,
+    is_constant,
+    kind_of,
+    record_fields,
+    tuple_of,
+    unknown,
+)
+from nudge_gym.models.process.compiler.watch import MISSING
+
+OWN = "nudge_gym.models.process."
+"""The modules of the translator and the kernels, which do not change, and which a note does not point into."""
+LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "torch", "numba", "gymnasium"}
+"""The translator does not look inside these."""
+PURE = {np.arange, np.linspace, np.dot, np.diff, np.full, np.sign, np.round, np.prod, str, frozenset, slice}
+"""Further functions that Python can apply at once, if their arguments are constant."""
+
+
+def is_own(namespace: dict[str, Any]) -> bool:
+    return str(namespace.get("__name__")).startswith(OWN)
+
+
+def attribute(m: Machine, owner: Any, name: str) -> Any:
+    if isinstance(owner, Choice):
+        found = [attribute(m, each, name) if hasattr(each, name) else FAILED for each in owner.options]
+        if is_constant(*found):
+            return pick(m, owner.index, found)
+        owner_kind = type(owner.options[0])
+    else:
+        owner_kind = kind_of(owner)
+    member = None if isinstance(owner, type) else inspect.getattr_static(owner_kind, name, None)
+    fields = record_fields(owner_kind) or []
+    if isinstance(owner, Items) and name in fields:
+        item = owner.items[fields.index(name)]
+        return item.value if isinstance(item, Maybe) else item
+    for kind, methods in ALL_METHODS.items():
+        if issubclass(owner_kind, kind) and name in methods and (member is not None or kind is Number):
+            return Bound(methods[name], owner)
+    if isinstance(member, property) and not isinstance(owner, Enum):
+        return m.call(member.fget, owner)
+    if isinstance(owner, Items) and isinstance(member, FunctionType):
+        return Bound(member, owner)
+    if owner_kind is np.ndarray and name == "size" and not is_listed(owner):
+        return length(m, owner)
+    if isinstance(owner, Items) and fields and member is not None and not isinstance(member, cached_property):
+        owner = owner_kind
+    if isinstance(owner, Symbol):
+        raise unknown(f"uses .{name} of", owner)
+    fixed = isinstance(owner, np.ndarray | np.generic | tuple | int | float | str | range) or owner is math
+    fixed = fixed or type(owner).__module__.startswith(OWN) or owner is np
+    if name in fields or (fields and isinstance(member, cached_property)):  # A frozen record keeps these.
+        return m.watch.hold(getattr(owner, name))
+    value = getattr(owner, name, MISSING) if fixed else m.watch.read(getattr, owner, name)
+    if value is MISSING:
+        m.fail()
+    return value
+
+
+def resolve(m: Machine, function: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:
+    """A ``Closure`` or an ``Intrinsic`` that does what the function does. It may change the arguments."""
+    while not isinstance(function, Closure | Intrinsic):
+        if isinstance(function, Bound):
+            arguments.insert(0, function.owner)
+            function = function.function
+        elif isinstance(function, Symbol):
+            raise unknown("calls", function)
+        elif isinstance(function, Hashable) and function in ALL_FUNCTIONS:
+            function = ALL_FUNCTIONS[function]
+        elif isinstance(function, MethodType):
+            function = Bound(function.__func__, function.__self__)
+            if function.function.__name__ == "_make" and record_fields(function.owner):
+                arguments[:], function = fixed_items(m, *arguments), function.owner
+        elif isinstance(function, partial):
+            arguments[:0] = m.watch.hold(function.args)
+            keywords.update(m.watch.hold(function.keywords) | keywords)
+            function = function.func
+        elif isinstance(function, type) and issubclass(function, BaseException):
+            m.fail()
+        elif isinstance(function, type) and record_fields(function) is not None:
+            return Intrinsic(partial(_construct, function))
+        elif _is_pure(function) and is_listed(*arguments) and is_constant(*keywords.values()):
+            return Intrinsic(partial(_apply, function))
+        elif isinstance(function, FunctionType) and _home(function) not in LIBRARIES:
+            return _closure(m, function)
+        elif hasattr(function, "py_func") or (
+            _home(type(function)) == "functools" and hasattr(function, "cache_info")
+        ):
+            function = getattr(function, "py_func", None) or function.__wrapped__
+        elif isinstance(type(function).__call__, FunctionType) and _home(type(function)) not in LIBRARIES:
+            function = Bound(type(function).__call__, function)
+        else:
+            raise _foreign(function)
+    return function
+
+
+def _home(function: Any) -> str:
+    return str(getattr(function, "__module__", "")).partition(".")[0]
+
+
+def _is_pure(function: Any) -> bool:
+    if isinstance(function, BuiltinFunctionType):
+        return function.__self__ is math or isinstance(function.__self__, str | int | float | np.generic)
+    if isinstance(function, type) and issubclass(function, Enum):
+        return True
+    return isinstance(function, np.ufunc) or (isinstance(function, Hashable) and function in PURE)
+
+
+def _apply(function: Callable[..., Any], m: Machine, /, *arguments: Any, **keywords: Any) -> Any:
+    return fold(m, partial(function, **keywords), *arguments)
+
+
+def _foreign(function: Any) -> Refusal:
+    name, owner = getattr(function, "__name__", type(function).__name__), getattr(function, "__self__", None)
+    if owner is not None and not isinstance(owner, ModuleType):
+        name = f"{type(owner).__name__}.{name}"
+    if name == "print":
+        return Refusal("it calls print", "Remove the call.")
+    if isinstance(function, type):
+        return Refusal(f"it makes a {name}", "Use a tuple, a list, a NamedTuple or a frozen dataclass.")
+    return Refusal(
+        f"it calls {name}", "Work that out beforehand, or write it with arithmetic, `math` and `rng`."
+    )
+
+
+def _construct(kind: Any, m: Machine, /, *arguments: Any, **keywords: Any) -> Any:
+    maker = next(base for base in kind.__mro__ if "__new__" in vars(base))
+    signature, fields = inspect.signature(kind), record_fields(kind)
+    plain = "_make" in vars(maker) if issubclass(kind, tuple) else not hasattr(kind, "__post_init__")
+    if not plain or list(signature.parameters) != fields:
+        raise Refusal(f"{kind.__name__} has a constructor of its own", "Use a plain NamedTuple.")
+    try:
+        given = signature.bind(*arguments, **keywords)
+    except TypeError:
+        m.fail()
+    given.apply_defaults()
+    values = tuple(given.arguments.values())
+    return tuple_of(values, kind) if issubclass(kind, tuple) else Items(kind, values)
+
+
+def _closure(m: Machine, function: FunctionType) -> Closure:
+    if not is_own(function.__globals__):
+        m.watch.read(getattr, function, "__code__")
+        for name in ("__defaults__", "__kwdefaults__"):
+            if getattr(function, name):
+                m.watch.read(getattr, function, name)
+    defaults, cells = function.__defaults__ or (), function.__closure__ or ()
+    return Closure(function.__code__, function.__globals__, defaults, function.__kwdefaults__, cells)
+
+
+def cell_contents(cell: CellType, _name: str, missing: Any) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return missing
+
+
+def bind(m: Machine, function: Closure, arguments: list[Any], keywords: dict[str, Any]) -> dict[str, Any]:
+    """The variables of a function at its first line."""
+    code = function.code
+    count, named = code.co_argcount, code.co_argcount + code.co_kwonlyargcount
+    names, rest = code.co_varnames[:named], iter(code.co_varnames[named:])
+    variables = dict(zip(names[:count], arguments, strict=False))
+    spare = {name: value for name, value in keywords.items() if name not in names[code.co_posonlyargcount :]}
+    m.require(not any(name in variables for name in keywords if name not in spare))
+    variables |= {name: value for name, value in keywords.items() if name not in spare}
+    defaults = dict(zip(names[count - len(function.defaults) : count], function.defaults, strict=True))
+    variables = defaults | dict(function.keyword_defaults or {}) | variables
+    m.require(len(variables) == named)
+    if code.co_flags & inspect.CO_VARARGS:
+        variables[next(rest)] = tuple_of(arguments[count:])
+    else:
+        m.require(len(arguments) <= count)
+    if code.co_flags & inspect.CO_VARKEYWORDS:
+        variables[next(rest)] = m.allocate(dict, map(tuple_of, spare.items()))
+    else:
+        m.require(not spare)
+    return variables | dict(zip(code.co_freevars, function.cells, strict=True))

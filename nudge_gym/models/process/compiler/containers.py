@@ -1,0 +1,406 @@
+"""Lengths, items, iteration and equality of containers whose contents are symbols."""
+
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.models.process.compiler.arithmetic import (
+    as_number,
+    binary,
+    both,
+    compare,
+    either,
+    fold,
+    is_listed,
+    is_whole,
+    negation,
+    pick,
+    rounded,
+    unchecked,
+)
+from nudge_gym.models.process.compiler.joining import Path, join
+from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.values import (
+    INTEGER_TYPES,
+    REAL,
+    WHOLE,
+    Choice,
+    Cursor,
+    Generator,
+    Items,
+    Maybe,
+    Memory,
+    Mixed,
+    Number,
+    Ref,
+    Refusal,
+    Reversed,
+    Span,
+    Unusable,
+    Zipped,
+    is_constant,
+    is_number,
+    kind_of,
+    kinds_of,
+    record_fields,
+    tuple_of,
+    unknown,
+)
+
+MOST_SEARCHED = 1024
+"""A search compares with each item in turn, so longer ones are left to Python."""
+SEQUENCES = (tuple, list, range, np.ndarray, Mixed)
+SPENT = Unusable("it goes through an iterator twice", "Make it a list.")
+
+
+def is_sequence(value: Any) -> bool:
+    if isinstance(value, Choice):
+        return all(map(is_sequence, value.options))
+    return issubclass(kind_of(value), SEQUENCES) and not (isinstance(value, np.ndarray) and not value.ndim)
+
+
+def make(m: Machine, kind: type, items: Sequence[Any]) -> Any:
+    if kind is Mixed:
+        return Items(kind, tuple(items))
+    return tuple_of(items) if issubclass(kind, tuple) else m.allocate(kind, items)
+
+
+def pairs_of(m: Machine, mapping: Any) -> list[tuple[Any, Any]]:
+    """The keys, which must be constant, and the values of a dict."""
+    if isinstance(mapping, dict):
+        return list(mapping.items())
+    rows = m.load(mapping) if isinstance(mapping, Ref) else mapping.items
+    pairs = [fixed_items(m, row) for row in rows if not isinstance(row, Maybe)]
+    if len(pairs) < len(rows) or not all(is_constant(key) for key, _ in pairs):
+        raise Refusal("it builds a dict whose keys vary", "Give it the same keys every time.")
+    return list({key: value for key, value in pairs}.items())  # noqa: C416
+
+
+def source_of(m: Machine, iterable: Any, lasting: bool = True) -> Any:
+    """What a loop takes its items from, by position. ``lasting`` says that other code runs between the items."""
+    if isinstance(iterable, Cursor):
+        return iterable.source
+    if kind_of(iterable) is Iterator:
+        source = _spend(m, iterable)
+        return _run_ahead(m, source, lasting) if isinstance(source, Generator) else source
+    if kind_of(iterable) is dict:
+        return tuple(key for key, _ in pairs_of(m, iterable))
+    if isinstance(iterable, set | frozenset | str):
+        return tuple(iterable)
+    if not is_sequence(iterable):
+        raise unknown("goes through", iterable)
+    return iterable
+
+
+def generator_of(m: Machine, iterable: Any) -> Generator | None:
+    """The generator behind an iterator, which the caller must then run to its end."""
+    if kind_of(iterable) is Iterator and isinstance(m.load(iterable)[0], Generator):
+        return _spend(m, iterable)
+    return None
+
+
+def _spend(m: Machine, iterator: Ref) -> Any:
+    (source,) = m.load(iterator)
+    if isinstance(source, Unusable):
+        raise unknown("", SPENT)
+    m.heap[iterator.key] = (SPENT,)
+    return source
+
+
+def _collect(m: Machine, generator: Generator) -> tuple[Any, ...]:
+    made = m.allocate(list, ())
+    m.drive(generator, lambda item: m.store(made, (*m.load(made), item)))
+    return m.heap.pop(made.key)
+
+
+def _run_ahead(m: Machine, generator: Generator, lasting: bool) -> Items:
+    """Python runs a generator bit by bit. Running it all at once is the same if nothing can tell."""
+    draws, reads, writes, known = m.draws, len(m.reads), len(m.writes), set(m.heap)
+    items = _collect(m, generator)
+    if m.draws > draws or known.intersection(m.writes[writes:]):
+        raise Refusal("a generator that draws or changes something may stop early", "Make it a list.")
+    if lasting:
+        m.frozen.update(known.intersection(m.reads[reads:]))
+    return Items(tuple, items)
+
+
+def items_of(m: Machine, iterable: Any) -> tuple[Any, ...]:
+    """All the items, of which some may be ``Maybe``."""
+    if generator := generator_of(m, iterable):
+        return _collect(m, generator)
+    return listed(m, source_of(m, iterable, lasting=False))
+
+
+def listed(m: Machine, source: Any) -> tuple[Any, ...]:
+    if isinstance(source, Items | Ref):
+        return m.load(source) if isinstance(source, Ref) else source.items
+    most = places(m, source)
+    if most is None or most > MOST_SEARCHED:
+        raise Refusal(
+            "it makes a sequence whose length has no small, fixed bound",
+            "Loop over a constant range and skip items with `if`, or add them up as they come.",
+        )
+    return tuple(item_at(m, source, place) for place in range(most))
+
+
+def fixed_items(m: Machine, iterable: Any) -> tuple[Any, ...]:
+    items = items_of(m, iterable)
+    if any(isinstance(item, Maybe) for item in items):
+        raise Refusal("it needs a sequence of fixed length, but this one varies", "Pad it with zeros.")
+    return items
+
+
+def places(m: Machine, source: Any) -> int | None:
+    """The most items that a source can have, if that is known."""
+    if isinstance(source, Items | Ref):
+        return len(listed(m, source))
+    if isinstance(source, Choice):
+        return max(map(len, source.options))
+    if isinstance(source, Zipped):
+        return min((n for each in source.sources if (n := places(m, each)) is not None), default=None)
+    if isinstance(source, Reversed):
+        return places(m, source.source)
+    return None if isinstance(source, Span) else len(source)
+
+
+def item_at(m: Machine, source: Any, place: int) -> Any:
+    """The item at one of a source's ``places``, which may be a ``Maybe``."""
+    if isinstance(source, Items | Ref):
+        return listed(m, source)[place]
+    present = compare(m, operator.lt, place, length(m, source))
+    value = element(m, source, m.select(present, place, 0))
+    return value if present is True else Maybe(present, value)
+
+
+def length(m: Machine, source: Any) -> Any:
+    if is_listed(source):
+        return fold(m, len, source)
+    if isinstance(source, Span):
+        size = unchecked(m, operator.sub, source.stop, source.start)
+        if source.step != 1:
+            size = rounded(m, "ceil", unchecked(m, operator.truediv, size, source.step), WHOLE)
+        return m.select(compare(m, operator.gt, size, 0), size, 0)
+    if isinstance(source, Zipped):
+        sizes = (length(m, each) for each in source.sources)
+        return reduce(lambda a, b: m.select(compare(m, operator.lt, b, a), b, a), sizes)
+    if isinstance(source, Reversed):
+        return length(m, source.source)
+    if kind_of(source) is dict:
+        return len(pairs_of(m, source))
+    if not is_sequence(source):
+        raise unknown("takes the length of", source)
+    flags = (item.present if isinstance(item, Maybe) else 1 for item in listed(m, source))
+    return reduce(lambda a, b: unchecked(m, operator.add, a, b), flags, 0)
+
+
+def element(m: Machine, source: Any, index: Any) -> Any:
+    """The item at an index that is 0, or else is in range. An empty source gives some value."""
+    if isinstance(source, Span | range):
+        if is_constant(source, index):
+            return source.start + index * source.step
+        offset = index if source.step == 1 else unchecked(m, operator.mul, index, source.step)
+        value = offset if is_constant(source.start) and not source.start else None
+        value = unchecked(m, operator.add, source.start, offset) if value is None else value
+        return value if is_constant(value) else Number(value.name, WHOLE)
+    if isinstance(source, Zipped):
+        return tuple_of(element(m, each, index) for each in source.sources)
+    if isinstance(source, Reversed):
+        last = unchecked(m, operator.sub, unchecked(m, operator.sub, length(m, source), 1), index)
+        return element(m, source.source, m.select(compare(m, operator.lt, last, 0), 0, last))
+    if isinstance(source, Choice):
+        flat = [item for option in source.options for item in option]
+        starts = np.cumsum([0, *map(len, source.options)])[:-1].clip(0, len(flat) - 1).tolist()
+        return pick(m, unchecked(m, operator.add, pick(m, source.index, starts), index), flat)
+    if is_constant(source):
+        return source[int(index)] if is_constant(index) else pick(m, index, list(source))
+    items, flags, before = listed(m, source), [], 0
+    for item in items:
+        present = item.present if isinstance(item, Maybe) else True
+        flags.append(both(m, present, compare(m, operator.eq, index, before)))
+        before = unchecked(m, operator.add, before, present)
+    return first_where(m, flags, [item.value if isinstance(item, Maybe) else item for item in items])
+
+
+def first_where(m: Machine, flags: Sequence[Any], values: Sequence[Any]) -> Any:
+    """The value of the first flag that holds, or else some value."""
+    live = [(flag, value) for flag, value in zip(flags, values, strict=True) if not is_constant(flag) or flag]
+    if not live:
+        m.fail()
+    result = live.pop()[1]
+    for flag, value in reversed(live):
+        result = choose(m, flag, value, result)
+    return result
+
+
+def choose(m: Machine, flag: Any, yes: Any, no: Any) -> Any:
+    if is_constant(flag) or (is_number(yes) and is_number(no)):
+        return m.select(flag, yes, no)
+    paths = [Path(block, m.heap, {}, [value]) for block, value in zip(m.fork(flag), (yes, no), strict=True)]
+    joined = join(m, paths)
+    m.block, m.heap = joined.block, joined.heap
+    return joined.stack[0]
+
+
+def as_index(m: Machine, value: Any) -> Any:
+    value = as_number(m, value)
+    m.require(bool(kinds_of(value) & INTEGER_TYPES))
+    m.require(is_whole(m, value))
+    return value
+
+
+def _in_range(m: Machine, source: Any, index: Any) -> Any:
+    """An index that may count from the end, as one that does not. If it is out of range, trouble and 0."""
+    index, size = as_index(m, index), length(m, source)
+    if is_constant(index):
+        index = unchecked(m, operator.add, int(index), size) if index < 0 else int(index)
+    else:
+        index = m.select(compare(m, operator.lt, index, 0), unchecked(m, operator.add, index, size), index)
+    sound = both(m, compare(m, operator.ge, index, 0), compare(m, operator.lt, index, size))
+    sound = both(m, sound, is_whole(m, index))
+    m.require(sound)
+    return m.select(sound, index, 0)
+
+
+def is_array(value: Any) -> bool:
+    options = value.options if isinstance(value, Choice) else (value,)
+    return all(kind_of(option) is np.ndarray and is_sequence(option) for option in options)
+
+
+def get_item(m: Machine, container: Any, index: Any) -> Any:
+    if isinstance(container, Memory):
+        return Number(m.emit(f"load double, double* {m.address(container.name, index)}"), WHOLE | REAL)
+    if is_constant(container) and type(container) not in (list, dict, str) and not is_sequence(container):
+        raise unknown("looks up an item of", container)
+    if isinstance(index, slice) and not is_listed(container):
+        if kind_of(container) is np.ndarray and isinstance(container, Ref):  # A slice is a view of the array.
+            m.frozen.add(container.key)
+            return Items(np.ndarray, fixed_items(m, container)[index])
+        return make(
+            m, Mixed if isinstance(container, Span) else kind_of(container), fixed_items(m, container)[index]
+        )
+    if isinstance(index, slice) and type(container) is list:
+        return m.allocate(list, container[index])
+    if is_listed(container, index):
+        return fold(m, operator.getitem, container, index)
+    if kind_of(container) is dict:
+        found, value = look_up(m, container, index)
+        m.require(found)
+        return value
+    if is_array(container) and issubclass(kind_of(index), tuple):
+        return reduce(
+            lambda part, each: get_item(m, part, as_number(m, each)), fixed_items(m, index), container
+        )
+    if kind_of(index) is slice and not is_array(container):
+        return _varying_slice(m, container, *index.items)
+    if not is_sequence(container) or (is_array(container) and kinds_of(index) & {bool, np.bool_}):
+        raise unknown("looks up", container, index)
+    return element(m, container, _in_range(m, container, index))
+
+
+def _varying_slice(m: Machine, container: Any, start: Any, stop: Any, step: Any) -> Any:
+    items = fixed_items(m, container)
+    if step is not None or isinstance(container, Choice | range):
+        raise Refusal("it takes a slice with varying ends and a step, or of a table's row")
+
+    def end(given: Any, default: int) -> Any:
+        given = default if given is None else as_index(m, given)
+        return m.select(
+            compare(m, operator.lt, given, 0), unchecked(m, operator.add, given, len(items)), given
+        )
+
+    low, high = end(start, 0), end(stop, len(items))
+    flags = [
+        both(m, compare(m, operator.ge, n, low), compare(m, operator.lt, n, high)) for n in range(len(items))
+    ]
+    kept = [(flag, item) for flag, item in zip(flags, items, strict=True) if not is_constant(flag) or flag]
+    return make(
+        m, kind_of(container), [item if is_constant(flag) else Maybe(flag, item) for flag, item in kept]
+    )
+
+
+def look_up(m: Machine, mapping: Any, key: Any) -> tuple[Any, Any]:
+    """Whether a dict has the key, and the value if so."""
+    pairs = pairs_of(m, mapping)
+    found, place = position(m, tuple(each for each, _ in pairs), key)
+    values = tuple_of(value for _, value in pairs)
+    return found, None if found is False else element(m, values, place)
+
+
+def position(m: Machine, source: Any, value: Any) -> tuple[Any, Any]:
+    """Whether a sequence has a value, and its first index or else 0."""
+    if isinstance(source, Span | range) and source.step == 1 and is_number(value):
+        inside = compare(m, operator.ge, value, source.start), compare(m, operator.lt, value, source.stop)
+        found = both(m, *inside, is_whole(m, value))
+        return found, m.select(found, unchecked(m, operator.sub, value, source.start), 0)
+    if is_listed(source, value) and not is_array(source):
+        found = fold(m, operator.contains, source, value)
+        return found, fold(m, lambda among, one: among.index(one) if one in among else 0, source, value)
+    found, index, before = False, 0, 0
+    for item in listed(m, source):
+        present, each = (item.present, item.value) if isinstance(item, Maybe) else (True, item)
+        match = both(m, present, equal(m, each, value))
+        index = m.select(both(m, match, negation(m, found)), before, index)
+        found, before = either(m, found, match), unchecked(m, operator.add, before, present)
+    return found, index
+
+
+def set_item(m: Machine, container: Any, index: Any, value: Any, convert: Callable[[Any, Any], Any]) -> None:
+    """``convert(old, new)`` gives what an array stores for a value."""
+    if isinstance(container, Memory):
+        m.block.append(f"store double {m.double(value)}, double* {m.address(container.name, index)}")
+        return
+    if kind_of(container) is dict and isinstance(container, Ref) and is_constant(index):
+        m.store(container, map(tuple_of, (dict(pairs_of(m, container)) | {index: value}).items()))
+        return
+    if not isinstance(container, Ref):
+        m.store(container, ())
+    if not is_sequence(container) or not is_number(index):
+        raise unknown("assigns to", container, index)
+    items, index = fixed_items(m, container), _in_range(m, container, index)
+    value = convert(items[0], value) if is_array(container) else value
+    m.store(
+        container, [choose(m, compare(m, operator.eq, index, n), value, old) for n, old in enumerate(items)]
+    )
+
+
+def fields_of(m: Machine, record: Any) -> tuple[Any, ...]:
+    if isinstance(record, Items):
+        return record.items
+    return tuple(getattr(record, name) for name in record_fields(type(record)) or ())
+
+
+def equal(m: Machine, a: Any, b: Any) -> Any:
+    """``a == b``, for anything but arrays."""
+    if is_array(a) or is_array(b):
+        raise unknown("compares", a, b)
+    if is_listed(a, b) or (is_number(a) and is_number(b)):
+        return truth(m, binary(m, operator.eq, a, b))
+    if isinstance(a, Choice) or isinstance(b, Choice):
+        choice, other = (a, b) if isinstance(a, Choice) else (b, a)
+        return element(m, tuple_of(equal(m, option, other) for option in choice.options), choice.index)
+    kinds = [object if is_number(each) else kind_of(each) for each in (a, b)]
+    if any(all(issubclass(kind, family) for kind in kinds) for family in (tuple, list)):
+        if not all(
+            type(each).__eq__ in (tuple.__eq__, list.__eq__) or not is_constant(each) for each in (a, b)
+        ):
+            raise unknown("compares", a, b)
+        left, right = fixed_items(m, a), fixed_items(m, b)
+        return len(left) == len(right) and both(
+            m, *(equal(m, *pair) for pair in zip(left, right, strict=True))
+        )
+    if all(issubclass(kind, tuple) or kind in (object, list, str, type(None)) for kind in kinds):
+        return False
+    raise unknown("compares", a, b)
+
+
+def truth(m: Machine, value: Any) -> Any:
+    if isinstance(value, Number):
+        return m.flag(m.bit(value))
+    if is_listed(value):
+        return fold(m, bool, value)
+    if is_array(value) or not (is_sequence(value) or kind_of(value) is dict):
+        raise unknown("tests", value)
+    return compare(m, operator.gt, length(m, value), 0)

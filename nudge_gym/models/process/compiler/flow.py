@@ -1,0 +1,258 @@
+"""Following every path through a function's bytecode: branches fork and join, and loops unroll or stay loops."""
+
+import dis
+import inspect
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import lru_cache
+from types import CodeType
+from typing import Any
+
+from nudge_gym.models.process.compiler import containers, joining
+from nudge_gym.models.process.compiler.arithmetic import compare, unchecked
+from nudge_gym.models.process.compiler.calls import bind, is_own, resolve
+from nudge_gym.models.process.compiler.instructions import Instructions
+from nudge_gym.models.process.compiler.joining import Path, join
+from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.operators import is_same
+from nudge_gym.models.process.compiler.values import (
+    MOST_UNROLLED,
+    Closure,
+    Cursor,
+    DeadEnd,
+    Generator,
+    Intrinsic,
+    Maybe,
+    Refusal,
+    is_constant,
+)
+
+MOST_DEPTH = 40
+"""Calls within calls. Only recursion goes so deep."""
+MOST_ROUNDS = 8
+"""A loop is translated again until the kinds of its variables settle, which takes two or three rounds."""
+LOOP_EPILOGUE = min(sys.version_info.minor - 11, 2)
+"""The instructions after a ``for`` loop that only drop its iterator, and that CPython skips too."""
+JUMPS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
+ENDS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
+
+
+def call(m: Machine, function: Any, /, *given: Any, **keywords: Any) -> Any:
+    arguments = list(given)
+    target = resolve(m, function, arguments, keywords)
+    if isinstance(target, Intrinsic):
+        try:
+            _signature(target.function).bind(m, *arguments, **keywords)
+        except TypeError:
+            name = getattr(function, "__name__", "a method")
+            raise Refusal(
+                f"it calls {name} with arguments that are not compiled", "Use its simplest form."
+            ) from None
+        return target.function(m, *arguments, **keywords)
+    try:
+        variables = bind(m, target, arguments, keywords)
+    except DeadEnd:
+        if is_own(target.namespace):
+            name = getattr(function, "__name__", target.code.co_name.strip("_"))
+            raise Refusal(
+                f"it calls {name} with arguments that are not compiled", "Use its simplest form."
+            ) from None
+        raise
+    if target.code.co_flags & inspect.CO_GENERATOR:
+        return m.allocate(Iterator, [Generator(target, variables)])
+    return Frame(m, target).run(variables)
+
+
+def drive(m: Machine, generator: Generator, consume: Callable[[Any], Any]) -> None:
+    Frame(m, generator.function, consume).run(dict(generator.variables))
+
+
+_signature = lru_cache(256)(inspect.signature)
+
+
+@lru_cache(1024)
+def _read(code: CodeType, _file: str) -> tuple[list[dis.Instruction], dict[int, int], dict[int, int]]:
+    """The instructions, the place of each offset, and the last place of the loop that begins at a place."""
+    listing = list(dis.get_instructions(code))
+    places = {each.offset: place for place, each in enumerate(listing)}
+    loops: dict[int, int] = {}
+    waiting, reached = [0], set()  # Handlers of exceptions are never reached: to raise is trouble.
+    while waiting:
+        if (place := waiting.pop()) not in reached:
+            reached.add(place)
+            each = listing[place]
+            if each.opcode in dis.hasjrel:
+                waiting.append(target := places[each.argval])
+                if target <= place:
+                    loops[target] = max(loops.get(target, 0), place)
+            if each.opname not in JUMPS | ENDS:
+                waiting.append(place + 1)
+    for first in sorted(loops, reverse=True):  # `continue` in a `while` makes two loops that overlap.
+        for inner in sorted(loops):
+            if first < inner <= loops[first]:
+                loops[first] = max(loops[first], loops[inner])
+    return listing, places, loops
+
+
+class Frame(Instructions):
+    """One call. Instructions are taken in order, each with all the paths that reach it joined into one."""
+
+    def __init__(self, m: Machine, function: Closure, consume: Callable[[Any], Any] | None = None) -> None:
+        super().__init__(m, function)
+        self._consume = consume
+        self._listing, self._places, self._loops = _read(function.code, function.code.co_filename)
+        self._end, self._place = len(self._listing), 0
+        self._waiting: dict[int, list[Path]] = {}
+
+    def run(self, variables: dict[str, Any]) -> Any:
+        m, code = self.m, self.function.code
+        self._waiting[0] = [Path(m.block, m.heap, variables, [])]
+        m.depth += 1
+        try:
+            if m.depth > MOST_DEPTH:
+                raise Refusal("it calls itself", "Write a loop.")
+            self._follow(0, self._end - 1)
+            if set(self._waiting) - {self._end}:
+                raise Refusal("its loops are entered from the side")
+        except Refusal as refusal:
+            if refusal.place is None and not is_own(self.function.namespace):
+                where = self._listing[self._place].positions
+                refusal.place = (
+                    code.co_filename,
+                    (where and where.lineno) or code.co_firstlineno,
+                    code.co_name,
+                )
+            raise
+        finally:
+            m.depth -= 1
+        if not self._waiting:
+            raise DeadEnd
+        self._enter(join(m, self._waiting[self._end]))
+        return self.stack[0]
+
+    def _enter(self, path: Path) -> None:
+        self.m.block, self.m.heap, self.variables, self.stack = (
+            path.block,
+            path.heap,
+            path.variables,
+            path.stack,
+        )
+
+    def _here(self) -> Path:
+        return Path(self.m.block, self.m.heap, self.variables, self.stack)
+
+    def _send(self, place: int, path: Path) -> None:
+        self._waiting[place] = [*self._waiting.get(place, ()), path]
+
+    def _follow(self, first: int, last: int, in_loop: bool = False) -> None:
+        place = first
+        while place <= last:
+            if place in self._waiting and place in self._loops and not (in_loop and place == first):
+                self._loop(place)
+                place = self._loops[place]
+            elif place in self._waiting:
+                self._enter(join(self.m, self._waiting.pop(place)))
+                self._place = place
+                with suppress(DeadEnd):
+                    self._step(self._listing[place])
+            place += 1
+
+    def _step(self, instruction: dis.Instruction) -> None:
+        m, name, onward = self.m, instruction.opname, self._place + 1
+        target = self._places[instruction.argval] if instruction.opcode in dis.hasjrel else onward
+        if name in ("RETURN_VALUE", "RETURN_CONST"):
+            value = self.stack.pop() if name == "RETURN_VALUE" else instruction.argval
+            self._send(self._end, Path(m.block, m.heap, {}, [value]))
+        elif name == "FOR_ITER":
+            self._iterate(onward, target)
+        elif "JUMP" in name and name not in JUMPS:
+            value = self.stack.pop()
+            test = is_same(m, value, None) if name.endswith("NONE") else containers.truth(m, value)
+            yes, no = self._split(test)
+            jumping, staying = (no, yes) if "FALSE" in name or "NOT_NONE" in name else (yes, no)
+            if jumping:
+                jumping.stack += [value] * name.endswith("OR_POP")
+                self._send(target, jumping)
+            if staying:
+                self._send(onward, staying)
+        else:
+            if name == "YIELD_VALUE" and self._consume:
+                self._consume(self.stack.pop())
+                self.stack.append(None)
+            elif name not in JUMPS:
+                self.execute(instruction)
+            self._send(target, self._here())
+
+    def _split(self, test: Any) -> tuple[Path | None, Path | None]:
+        """The path on which a test holds, and the one on which it does not."""
+        here = self._here()
+        if is_constant(test):
+            return (here, None) if test else (None, here)
+        yes, no = self.m.fork(test)
+        return here.continued(yes), here.continued(no)
+
+    def _iterate(self, body: int, after: int) -> None:
+        m, cursor = self.m, self.stack.pop()
+        source, position = cursor.source, cursor.position
+        most = containers.places(m, source)
+        unrolled = is_constant(position) and most is not None and most <= MOST_UNROLLED
+        more, done = self._split(
+            compare(m, operator.lt, position, most if unrolled else containers.length(m, source))
+        )
+        if done:
+            self._send(after + LOOP_EPILOGUE, done)
+        if more:
+            self._enter(more)
+            item = (
+                containers.item_at(m, source, position)
+                if unrolled
+                else containers.element(m, source, position)
+            )
+            self.stack.append(Cursor(source, unchecked(m, operator.add, position, 1)))
+            present, absent = self._split(item.present if isinstance(item, Maybe) else True)
+            if absent:
+                self._send(max(first for first in self._loops if first <= self._place), absent)
+            if present:
+                present.stack.append(item.value if isinstance(item, Maybe) else item)
+                self._send(body, present)
+
+    def _loop(self, first: int) -> None:
+        m, last = self.m, self._loops[first]
+        iterates = (
+            next(each for each in self._listing[first:] if each.opname != "EXTENDED_ARG").opname == "FOR_ITER"
+        )
+        while first in self._waiting:
+            entry = join(m, self._waiting.pop(first))
+            m.heap = entry.heap
+            most = containers.places(m, entry.stack[-1].source) if iterates else None
+            if most is None or most > MOST_UNROLLED:
+                self._keep_loop(first, entry)
+            else:
+                self._send(first, entry)
+                self._follow(first, last, in_loop=True)
+
+    def _keep_loop(self, first: int, entry: Path) -> None:
+        m, seen = self.m, [entry]
+        waiting, blocks, lines = dict(self._waiting), len(m.blocks), len(entry.block)
+        for _ in range(MOST_ROUNDS):
+            pattern, head = joining.pattern_of(m, seen), m.new_block()
+            joining.arrive(m, pattern, entry, head)
+            start = joining.depart(m, pattern, head)
+            m.stop_if_troubled()  # After trouble the numbers mean nothing, and the loop might not end.
+            self._send(first, start.continued(m.block))
+            self._follow(first, self._loops[first], in_loop=True)
+            returning = self._waiting.pop(first, [])
+            seen += returning
+            if joining.outline(joining.pattern_of(m, seen)) == joining.outline(pattern):
+                for path in returning:
+                    joining.arrive(m, pattern, path, head)
+                return
+            self._waiting = dict(waiting)
+            del m.blocks[blocks:], entry.block[lines:]
+        self._place = first
+        raise Refusal(
+            f"it builds a list in a loop that has no fixed length of at most {MOST_UNROLLED}",
+            "Loop over a constant range and skip items with `if`, or add them up as they come.",
+        )

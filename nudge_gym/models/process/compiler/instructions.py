@@ -1,0 +1,343 @@
+"""What each of CPython's instructions does to the stack and the variables, apart from those that jump."""
+
+import builtins
+import operator
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+from dis import Instruction
+from functools import partial
+from types import CellType
+from typing import Any
+
+from nudge_gym.models.process.compiler import containers, operators
+from nudge_gym.models.process.compiler.arithmetic import compare, negation
+from nudge_gym.models.process.compiler.calls import attribute, cell_contents, is_own
+from nudge_gym.models.process.compiler.containers import fixed_items, items_of, pairs_of, truth
+from nudge_gym.models.process.compiler.joining import UNSET
+from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.values import (
+    Closure,
+    Cursor,
+    Items,
+    Maybe,
+    Ref,
+    Refusal,
+    Unusable,
+    is_constant,
+    tuple_of,
+    unknown,
+)
+from nudge_gym.models.process.compiler.watch import MISSING
+
+NULL = object()
+"""What CPython pushes beside a function that is not a method."""
+TEXT = Unusable("it builds text", "Use numbers, or names that are written out.")
+OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "//": operator.floordiv,
+    "%": operator.mod,
+    "**": operator.pow,
+    "@": operator.matmul,
+    "&": operator.and_,
+    "|": operator.or_,
+    "^": operator.xor,
+    "<<": operator.lshift,
+    ">>": operator.rshift,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+IDLE = {"RESUME", "NOP", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS", "NOT_TAKEN"}
+FUNCTION_PARTS = {8: "cells", 16: None, 4: None, 2: "keyword_defaults", 1: "defaults"}
+"""By the flags of ``MAKE_FUNCTION``, from the top of the stack down. Annotations are dropped."""
+LASTING = "Keep in the state all that lasts, and make a new state with _replace."
+REFUSED = {
+    "STORE_GLOBAL": ("it changes a global variable", LASTING),
+    "STORE_ATTR": ("it changes an attribute", LASTING),
+    "IMPORT_NAME": ("it imports a module", "Import it at the top of the file."),
+    "BUILD_SET": ("it builds a set", "Use a tuple or a list."),
+    "GET_YIELD_FROM_ITER": ("it uses `yield from`", "Write a loop that yields."),
+}
+
+
+class Instructions:
+    """Has a method for each instruction, by its name in lower case."""
+
+    stack: list[Any]
+    variables: dict[str, Any]
+
+    def __init__(self, m: Machine, function: Closure) -> None:
+        self.m, self.function = m, function
+        self._keyword_names: tuple[str, ...] = ()
+
+    def execute(self, instruction: Instruction) -> None:
+        name = instruction.opname.replace("_BORROW", "")
+        if name in IDLE:
+            return
+        method: Callable[[Any], None] | None = getattr(self, name.lower(), None)
+        if method is None:
+            raise Refusal(*REFUSED.get(name, (f"it uses a part of Python that is not compiled ({name})",)))
+        method(instruction)
+
+    def pop(self, count: int) -> list[Any]:
+        first = len(self.stack) - count
+        taken, self.stack[first:] = self.stack[first:], []
+        return taken
+
+    def apply(self, function: Callable[..., Any], count: int) -> None:
+        """Replace the top of the stack by a function of it."""
+        operands = self.pop(count)
+        self.stack.append(function(self.m, *operands))
+
+    # The stack
+
+    def pop_top(self, _: Any) -> None:
+        self.stack.pop()
+
+    def push_null(self, _: Any) -> None:
+        self.stack.append(NULL)
+
+    def copy(self, i: Any) -> None:
+        self.stack.append(self.stack[-i.arg])
+
+    def swap(self, i: Any) -> None:
+        self.stack[-1], self.stack[-i.arg] = self.stack[-i.arg], self.stack[-1]
+
+    def load_const(self, i: Any) -> None:
+        self.stack.append(i.argval)
+
+    def return_generator(self, _: Any) -> None:
+        self.stack.append(None)
+
+    def raise_varargs(self, _: Any) -> None:
+        self.m.fail()
+
+    load_small_int, load_assertion_error = load_const, raise_varargs
+
+    def load_common_constant(self, i: Any) -> None:
+        self.stack.append(getattr(builtins, i.argrepr.strip("<>'").split()[-1].strip("'")))
+
+    # Variables
+
+    def _push_variable(self, value: Any) -> None:
+        if isinstance(value, Unusable) and value is not TEXT:
+            raise unknown("", value)
+        self.stack.append(value)
+
+    def load_fast(self, i: Any) -> None:
+        for name in i.argval if isinstance(i.argval, tuple) else (i.argval,):
+            self._push_variable(self.variables.get(name, UNSET))
+
+    def store_fast(self, i: Any) -> None:
+        for name in i.argval if isinstance(i.argval, tuple) else (i.argval,):
+            self.variables[name] = self.stack.pop()
+
+    load_fast_check = load_fast_load_fast = load_closure = load_fast
+    store_fast_store_fast = store_fast
+
+    def store_fast_load_fast(self, i: Any) -> None:
+        self.variables[i.argval[0]] = self.stack.pop()
+        self._push_variable(self.variables.get(i.argval[1], UNSET))
+
+    def load_fast_and_clear(self, i: Any) -> None:
+        self.stack.append(self.variables.pop(i.argval, UNSET))
+
+    def delete_fast(self, i: Any) -> None:
+        self.variables[i.argval] = UNSET
+
+    def make_cell(self, i: Any) -> None:
+        self.variables[i.argval] = self.m.allocate(CellType, [self.variables.get(i.argval, UNSET)])
+
+    def load_deref(self, i: Any) -> None:
+        cell = self.variables[i.argval]
+        value = self.m.load(cell)[0] if isinstance(cell, Ref) else self.m.watch.read(cell_contents, cell, "")
+        self._push_variable(UNSET if value is MISSING else value)
+
+    def store_deref(self, i: Any) -> None:
+        self.m.store(self.variables[i.argval], self.pop(1))
+
+    def load_global(self, i: Any) -> None:
+        namespace = self.function.namespace
+        own = is_own(namespace)
+        value = namespace.get(i.argval, MISSING) if own else self.m.watch.read(dict.get, namespace, i.argval)
+        if value is MISSING and not hasattr(builtins, i.argval):
+            self.m.fail()
+        self.stack += [NULL] * (i.arg & 1) + [getattr(builtins, i.argval) if value is MISSING else value]
+
+    def load_attr(self, i: Any) -> None:
+        value = attribute(self.m, self.stack.pop(), i.argval)
+        for_a_call = i.opname == "LOAD_METHOD" or (sys.version_info >= (3, 12) and i.arg & 1)
+        self.stack += [NULL, value] if for_a_call else [value]
+
+    load_method = load_attr
+
+    # Operators
+
+    def binary_op(self, i: Any) -> None:
+        if i.argrepr == "[]":
+            self.binary_subscr(i)
+            return
+        how = operators.operate_in_place if i.argrepr.endswith("=") else operators.operate
+        self.apply(lambda m, a, b: how(m, OPERATORS[i.argrepr.rstrip("=")], a, b), 2)
+
+    def compare_op(self, i: Any) -> None:
+        self.apply(lambda m, a, b: operators.operate(m, OPERATORS[i.argval], a, b), 2)
+        if i.argrepr.startswith("bool"):
+            self.to_bool(i)
+
+    def is_op(self, i: Any) -> None:
+        self.apply(operators.is_same, 2)
+        if i.arg:
+            self.apply(negation, 1)
+
+    def contains_op(self, i: Any) -> None:
+        self.apply(lambda m, value, container: truth(m, operators.contains(m, container, value)), 2)
+        if i.arg:
+            self.apply(negation, 1)
+
+    def to_bool(self, _: Any) -> None:
+        self.apply(truth, 1)
+
+    def unary_not(self, _: Any) -> None:
+        self.apply(lambda m, value: negation(m, truth(m, value)), 1)
+
+    def _unary(self, op: Any) -> None:
+        self.apply(lambda m, value: operators.operate_on_one(m, op, value), 1)
+
+    def unary_negative(self, _: Any) -> None:
+        self._unary(operator.neg)
+
+    def unary_positive(self, _: Any) -> None:
+        self._unary(operator.pos)
+
+    def unary_invert(self, _: Any) -> None:
+        self._unary(operator.invert)
+
+    def call_intrinsic_1(self, i: Any) -> None:
+        self.execute(i._replace(opname=i.argrepr.removeprefix("INTRINSIC_")))
+
+    def format_simple(self, _: Any) -> None:
+        self.stack[-1] = TEXT
+
+    convert_value = format_simple
+
+    def format_value(self, i: Any) -> None:
+        self.apply(lambda *_: TEXT, 2 if i.opname == "FORMAT_WITH_SPEC" or i.arg & 4 else 1)
+
+    format_with_spec = format_value
+
+    def build_string(self, i: Any) -> None:
+        self.apply(lambda *_: TEXT, i.arg)
+
+    # Containers
+
+    def build_tuple(self, i: Any) -> None:
+        self.apply(lambda _, *items: tuple_of(items), i.arg)
+
+    def build_list(self, i: Any) -> None:
+        self.apply(lambda m, *items: m.allocate(list, items), i.arg)
+
+    def build_map(self, i: Any) -> None:
+        flat = self.pop(2 * i.arg)
+        self.stack.append(self.m.allocate(dict, map(tuple_of, zip(flat[::2], flat[1::2], strict=True))))
+
+    def build_const_key_map(self, i: Any) -> None:
+        *values, keys = self.pop(i.arg + 1)
+        self.stack.append(self.m.allocate(dict, map(tuple_of, zip(keys, values, strict=True))))
+
+    def build_slice(self, i: Any) -> None:
+        self.apply(_slice, i.arg)
+
+    def _extend(self, depth: int, items: Any) -> None:
+        target = self.stack[-depth]
+        self.m.store(target, (*self.m.load(target), *items))
+
+    def list_append(self, i: Any) -> None:
+        self._extend(i.arg, self.pop(1))
+
+    def list_extend(self, i: Any) -> None:
+        self._extend(i.arg, items_of(self.m, self.stack.pop()))
+
+    def map_add(self, i: Any) -> None:
+        self._extend(i.arg, [tuple_of(self.pop(2))])
+
+    def dict_merge(self, i: Any) -> None:
+        self._extend(i.arg, map(tuple_of, pairs_of(self.m, self.stack.pop())))
+
+    dict_update = dict_merge
+
+    def list_to_tuple(self, _: Any) -> None:
+        self.apply(lambda m, items: tuple_of(items_of(m, items)), 1)
+
+    def binary_subscr(self, _: Any) -> None:
+        self.apply(containers.get_item, 2)
+
+    def binary_slice(self, i: Any) -> None:
+        self.apply(_slice, 2)
+        self.binary_subscr(i)
+
+    def store_subscr(self, _: Any) -> None:
+        value, container, index = self.pop(3)
+        containers.set_item(self.m, container, index, value, partial(operators.stored, self.m))
+
+    def unpack_sequence(self, i: Any) -> None:
+        m, items = self.m, items_of(self.m, self.stack.pop())
+        source = Items(tuple, items)
+        m.require(compare(m, operator.eq, containers.length(m, source), i.arg))
+        if any(isinstance(item, Maybe) for item in items):
+            items = tuple(containers.element(m, source, place) for place in range(i.arg))
+        self.stack += reversed(items)
+
+    def unpack_ex(self, i: Any) -> None:
+        items = fixed_items(self.m, self.stack.pop())
+        first, last = i.arg & 0xFF, len(items) - (i.arg >> 8)
+        self.m.require(first <= last)
+        self.stack += reversed([*items[:first], self.m.allocate(list, items[first:last]), *items[last:]])
+
+    def get_iter(self, _: Any) -> None:
+        self.apply(lambda m, iterable: Cursor(containers.source_of(m, iterable), 0), 1)
+
+    # Functions
+
+    def make_function(self, i: Any) -> None:
+        self.stack[-1] = Closure(self.stack[-1], self.function.namespace)
+        for flag in FUNCTION_PARTS:
+            if (i.arg or 0) & flag:
+                self.set_function_attribute(i._replace(arg=flag))
+
+    def set_function_attribute(self, i: Any) -> None:
+        (value, function), name = self.pop(2), FUNCTION_PARTS[i.arg]
+        if name is not None:
+            part: Any = dict(pairs_of(self.m, value)) if i.arg == 2 else fixed_items(self.m, value)
+            function = replace(function, **{name: part})
+        self.stack.append(function)
+
+    def kw_names(self, i: Any) -> None:
+        self._keyword_names = self.function.code.co_consts[i.arg]
+
+    def call_kw(self, i: Any) -> None:
+        self._keyword_names = self.stack.pop()
+        self.call(i)
+
+    def call(self, i: Any) -> None:
+        names, self._keyword_names = self._keyword_names, ()
+        keywords = dict(zip(names, self.pop(len(names)), strict=True))
+        function, *arguments = (each for each in self.pop(i.arg - len(names) + 2) if each is not NULL)
+        self.stack.append(self.m.call(function, *arguments, **keywords))
+
+    def call_function_ex(self, i: Any) -> None:
+        given = self.stack.pop() if i.arg is None or i.arg & 1 else NULL
+        keywords = {} if given is NULL else dict(pairs_of(self.m, given))
+        function, arguments = (each for each in self.pop(3) if each is not NULL)
+        self.stack.append(self.m.call(function, *fixed_items(self.m, arguments), **keywords))
+
+
+def _slice(_m: Machine, *ends: Any) -> Any:
+    return slice(*ends) if is_constant(*ends) else Items(slice, (*ends, None)[:3])

@@ -1,0 +1,304 @@
+"""The loops that are compiled round a process's functions. They are never run as Python.
+
+Arrays are flat. Each loop notes in ``place`` where it is, so that after trouble the caller can take that one step
+in plain Python and go on.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from nudge_gym.models.process.compiler.library import for_each
+from nudge_gym.models.process.draws import SUM_TOLERANCE
+from nudge_gym.models.process.layout import Layout
+from nudge_gym.models.process.statement import Process
+from nudge_gym.models.process.symbols import (
+    CompiledDraws,
+    commit,
+    counted,
+    numberer,
+    option_at,
+    place_of,
+    reader,
+    require,
+    use_key,
+    walk_on,
+)
+from nudge_gym.models.process.walk import MOST_RUNS, parts_of
+
+Program = Callable[..., None]
+
+
+class Programs:
+    def __init__(self, process: Process, layout: Layout, labels: Sequence[Any]) -> None:
+        self.process, self.width = process, len(layout.kinds)
+        self.read, self.numbers = reader(layout), numberer(process, layout)
+        self.labels: Any = tuple(labels)
+        if labels and all(type(label) is int for label in labels):
+            counted = range(labels[0], labels[0] + len(labels))
+            self.labels = counted if list(counted) == list(labels) else self.labels
+        fixed = process.fixed_labels
+        self.always = process.vectors is not None or (fixed is not None and fixed.keys() == set(labels))
+        """Whether every action is available in every state."""
+        self.levels, self.rng = tuple(process.measures.values()), CompiledDraws()
+
+    # Actions
+
+    def each_offered(self, state: Any, consume: Callable[[Any], None]) -> None:
+        """Call a function on the number of each available action."""
+        given = self.process.actions(state)
+        if isinstance(given, dict):
+            for label, available in given.items():
+                if available:
+                    consume(place_of(self.labels, label))
+        else:
+            require(not isinstance(given, str))
+            for_each(given, lambda label: consume(place_of(self.labels, label)))
+
+    def available(self, state: Any, number: Any) -> Any:
+        """The action of this number if it is available, or else the first that is."""
+        if self.always:
+            return number
+        given = self.process.actions(state)
+        if isinstance(given, range) and option_at(self.labels, number) in given:
+            return number
+        found, first = False, len(self.labels)
+
+        def consider(offered: Any) -> None:
+            nonlocal found, first
+            found, first = found | (offered == number), min(first, offered)
+
+        self.each_offered(state, consider)
+        require(first < len(self.labels))
+        commit()
+        return number if found else first
+
+    def mark(self, state: Any, masks: Any, at: Any) -> None:
+        some = False
+
+        def allow(number: Any) -> None:
+            nonlocal some
+            masks[at + number], some = 1, True
+
+        self.each_offered(state, allow)
+        require(some)
+
+    # One step
+
+    def each_outcome(self, state: Any, action: Any, consume: Callable[..., None]) -> None:
+        """Call a function on the weight, next state, reward and cost of each listed outcome that can happen."""
+        timed = self.process.reward_rate is not None
+
+        def check(outcome: Any) -> None:
+            require(3 - timed <= len(outcome) <= 4 - timed)
+            weight = outcome[0]
+            if weight != 0:
+                reward = outcome[2] if len(outcome) > 2 else 0.0
+                cost = outcome[3] if len(outcome) > 3 else 1.0
+                require((weight > 0) & math.isfinite(weight) & math.isfinite(reward))
+                require((cost >= 0) & math.isfinite(cost))
+                consume(float(weight), outcome[1], float(reward), float(cost))
+
+        for_each(self.process.outcomes(state, action), check)
+
+    def total_and_flow(self, state: Any, action: Any) -> tuple[float, float]:
+        """The sum of the chances or rates, and the reward per unit time."""
+        total, reward_rate = 0.0, self.process.reward_rate
+
+        def add(weight: float, *_rest: Any) -> None:
+            nonlocal total
+            total += weight
+
+        self.each_outcome(state, action, add)
+        require(abs(total - 1) <= SUM_TOLERANCE if reward_rate is None else total > 0)
+        flow = 0.0 if reward_rate is None else float(reward_rate(state, action))
+        require(math.isfinite(flow))
+        return total, flow
+
+    def transition(self, state: Any, action: Any) -> tuple[Any, float, float]:
+        """The next row, the reward and the cost, as ``statement.transition`` gives them."""
+        if self.process.step is not None:
+            target, reward, cost = parts_of(self.process.step(state, action, self.rng))
+            return self.numbers(target), reward, cost
+        total, flow = self.total_and_flow(state, action)
+        level, below, drawn = self.rng.random() * total, 0.0, (self.numbers(state), 0.0, 0.0)
+
+        def consider(weight: float, target: Any, reward: float, cost: float) -> None:
+            nonlocal below, drawn
+            if below <= level:
+                drawn = self.numbers(target), reward, cost
+            below += weight
+
+        self.each_outcome(state, action, consider)
+        if self.process.reward_rate is None:
+            return drawn
+        duration = (self.rng.exponential() if self.process.random_durations else 1.0) / total
+        return drawn[0], drawn[1] + flow * duration, duration
+
+    def levels_of(self, state: Any, action: Any) -> list[float]:
+        levels = [float(level(state, action)) for level in self.levels]
+        for level in levels:
+            require(math.isfinite(level))
+        return levels
+
+    # The kernels
+
+    def masks(self, place: Any, rows: Any, masks: Any, count: int) -> None:
+        for copy in range(place[0], count):
+            place[0] = copy
+            self.mark(self.read(rows, copy * self.width), masks, copy * len(self.labels))
+            commit()
+
+    def steps(
+        self, place: Any, rows: Any, actions: Any, keys: Any, after: Any, figures: Any, count: int
+    ) -> None:
+        """``figures`` gets the reward, the cost, whether the action was replaced, and the measures' amounts."""
+        vectors = self.process.vectors
+        for copy in range(place[0], count):
+            place[0] = copy
+            state, replaced = self.read(rows, copy * self.width), False
+            if vectors is None:
+                number = self.available(state, actions[copy])
+                action, replaced = option_at(self.labels, number), number != actions[copy]
+            else:
+                parts = len(vectors.low)
+                action = vectors.label([actions[copy * parts + part] for part in range(parts)])
+            use_key(keys, copy)
+            row, reward, cost = self.transition(state, action)
+            found = [reward, cost, replaced, *[level * cost for level in self.levels_of(state, action)]]
+            commit()
+            _write(after, copy * self.width, row)
+            _write(figures, copy * len(found), found)
+
+    def single(
+        self, place: Any, row: Any, action: Any, key: Any, after: Any, figures: Any, mask: Any
+    ) -> None:
+        """One step of one copy, and the mask of where it lands, in one call."""
+        place[0] = 0
+        self.steps(place, row, action, key, after, figures, 1)
+        if not self.always:
+            for number in counted(len(self.labels)):
+                mask[number] = 0
+            self.mark(self.read(after, 0), mask, 0)
+
+    def choices(self, rule: Callable[..., Any], names: tuple[str, ...]) -> Program:
+        """The kernel that writes a rule's action for each row."""
+        vectors = self.process.vectors
+
+        def choose(place: Any, rows: Any, actions: Any, values: Any, count: int) -> None:
+            parameters = {name: values[n] for n, name in enumerate(names)}
+            for copy in range(place[0], count):
+                place[0] = copy
+                wish = rule(self.read(rows, copy * self.width), **parameters)
+                parts = [place_of(self.labels, wish)] if vectors is None else vectors.parts(wish)
+                commit()
+                _write(actions, copy * len(parts), parts)
+
+        return choose
+
+    def under(self, rule: Callable[..., Any], names: tuple[str, ...]) -> Program:
+        """The kernel that follows a rule. Copies take turns, so that the processor can overlap their steps."""
+        vectors = self.process.vectors
+
+        def run(place: Any, rows: Any, streams: Any, sums: Any, values: Any, count: int, end: int) -> None:
+            parameters = {name: values[n] for n, name in enumerate(names)}
+            for time in range(place[1], end):
+                place[1] = time
+                for copy in range(place[0], count):
+                    place[0] = copy
+                    state, replaced = self.read(rows, copy * self.width), False
+                    wish = rule(state, **parameters)
+                    if vectors is None:
+                        wanted = place_of(self.labels, wish)
+                        number = self.available(state, wanted)
+                        action, replaced = option_at(self.labels, number), number != wanted
+                    else:
+                        action = vectors.label(wish)
+                    use_key(streams, copy, time)
+                    row, reward, cost = self.transition(state, action)
+                    found = [
+                        reward,
+                        cost,
+                        replaced,
+                        *[level * cost for level in self.levels_of(state, action)],
+                    ]
+                    commit()
+                    _write(rows, copy * self.width, row)
+                    at = copy * len(found)
+                    _write(sums, at, [sums[at + n] + figure for n, figure in enumerate(found)])
+                place[0] = 0
+
+        return run
+
+    def outcomes(
+        self,
+        place: Any,
+        rows: Any,
+        masks: Any,
+        sizes: Any,
+        levels: Any,
+        listed: Any,
+        path: Any,
+        more: Any,
+        ends: Any,
+        now: Any,
+        count: int,
+        room: int,
+    ) -> None:
+        """List each outcome of some states as its chance, reward, cost and next row.
+
+        It stops before a state whose outcomes pass ``room``. ``place`` has the number of finished states.
+        """
+        walk, used = walk_on(path, more, ends, now), 0
+
+        def record(chance: float, target: Any, reward: float, cost: float) -> None:
+            nonlocal used
+            if used < room:
+                _write(listed, used * (3 + self.width), [chance, reward, cost, *self.numbers(target)])
+            used += 1
+
+        for source in range(count):
+            place[0], state, first = source, self.read(rows, source * self.width), source * len(self.labels)
+            if not self.always:
+                self.mark(state, masks, first)
+            for number in counted(len(self.labels)):
+                if not self.always and not masks[first + number]:
+                    continue
+                before, action = used, option_at(self.labels, number)
+                if self.process.step is None:
+                    self._list(state, action, record)
+                else:
+                    self._walk(state, action, walk, record)
+                _write(levels, (first + number) * len(self.levels), self.levels_of(state, action))
+                commit()
+                if used > room:
+                    return
+                sizes[first + number] = used - before
+        place[0] = count
+
+    def _list(self, state: Any, action: Any, record: Callable[..., None]) -> None:
+        total, flow = self.total_and_flow(state, action)
+        wait, timed = 1 / total, self.process.reward_rate is not None
+
+        def scaled(weight: float, target: Any, reward: float, cost: float) -> None:
+            record(weight * wait, target, reward + flow * wait if timed else reward, wait if timed else cost)
+
+        self.each_outcome(state, action, scaled)
+
+    def _walk(self, state: Any, action: Any, walk: Any, record: Callable[..., None]) -> None:
+        step: Any = self.process.step
+        runs = 0
+        while True:
+            walk.begin()
+            target, reward, cost = parts_of(step(state, action, walk))
+            if walk.chance():
+                record(walk.chance(), target, reward, cost)
+            runs += 1
+            require(runs <= MOST_RUNS)
+            if not walk.advance():
+                return
+
+
+def _write(array: Any, at: Any, numbers: Any) -> None:
+    for offset, number in enumerate(numbers):
+        array[at + offset] = number

@@ -1,0 +1,135 @@
+"""Catching a function that alters its state, or that draws from a generator of its own."""
+
+import dataclasses
+import dis
+import random
+from collections.abc import Callable, Iterator
+from enum import Enum
+from functools import partial
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.models.errors import ModelError
+
+ATOMS = (int, float, str, bytes, type(None), Enum, np.generic, type, FunctionType)
+FIRST_CHECKED, CHECKED_EVERY = 16, 1024
+"""A check makes the call twice, so after the first few calls only a few are checked."""
+MOST_DEPTH = 6
+MOST_REACHED = 500
+"""The most objects that are looked at in search of generators."""
+GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
+LIBRARIES = ("numpy", "scipy", "pandas", "nudge_gym.models.errors", "gymnasium", "torch")
+
+
+class ImpureError(ModelError):
+    """A function of a process does not give the same answer each time."""
+
+
+def picture(value: Any, depth: int = 0) -> Any:
+    """A copy of what a value holds, which can be compared later."""
+    if isinstance(value, ATOMS) or depth > MOST_DEPTH:
+        return value if depth <= MOST_DEPTH else None
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    if isinstance(value, set | frozenset):
+        return frozenset(value)
+    if isinstance(value, dict):
+        value = list(value.items())
+    elif dataclasses.is_dataclass(value):
+        value = [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+    elif not isinstance(value, tuple | list):
+        names = [*getattr(value, "__dict__", ()), *getattr(type(value), "__slots__", ())]
+        value = [getattr(value, name, None) for name in names]
+    return [picture(part, depth + 1) for part in value]
+
+
+def is_immutable(value: Any) -> bool:
+    if dataclasses.is_dataclass(value) and value.__dataclass_params__.frozen:  # type: ignore[union-attr]
+        value = tuple(getattr(value, field.name) for field in dataclasses.fields(value))
+    return all(map(is_immutable, value)) if isinstance(value, tuple | frozenset) else isinstance(value, ATOMS)
+
+
+def reached(*functions: Any) -> Iterator[Any]:
+    """The code of some functions, and what it names: helpers, their code, and so on."""
+    waiting, seen = [(function, frozenset[str]()) for function in functions], dict[int, Any]()
+    while waiting and len(seen) < MOST_REACHED:
+        value, names = waiting.pop()
+        if id(value) in seen or isinstance(value, int | float | str | np.ndarray | None):
+            continue
+        seen[id(value)] = value
+        yield value
+        found: list[Any] = []
+        if isinstance(value, FunctionType) and not (value.__module__ or "").startswith(LIBRARIES):
+            codes = list(_codes(value.__code__))
+            yield from codes
+            names = frozenset(name for code in codes for name in code.co_names)
+            found = [value.__globals__.get(name) for name in names] + list(value.__defaults__ or ())
+            found += [cell.cell_contents for cell in value.__closure__ or () if "empty" not in repr(cell)]
+        elif isinstance(value, partial):
+            found = [value.func, *value.args, *value.keywords.values()]
+        elif isinstance(value, ModuleType):
+            found = [vars(value).get(name) for name in names]
+        elif hasattr(type(value), "__self__"):
+            function = value.__func__ if isinstance(value, MethodType) else None
+            names |= frozenset(getattr(getattr(function, "__code__", None), "co_names", ()))
+            found = [function, value.__self__]
+        elif not isinstance(value, FunctionType):
+            own = getattr(value, "__dict__", {})
+            found = [own.get(name, vars(type(value)).get(name)) for name in (*names, "function", "step")]
+        waiting += [(each, names) for each in found]
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _codes(constant)
+
+
+def inverts(*functions: Any) -> bool:
+    """Whether they use ``~``, which means "not" only on NumPy's booleans."""
+    codes = (each for each in reached(*functions) if isinstance(each, CodeType))
+    return any(dis.opmap["UNARY_INVERT"] in code.co_code[::2] for code in codes)
+
+
+class Inspector:
+    """Makes calls on behalf of a process, and checks some of them."""
+
+    def __init__(self, start: Any, *functions: Any, remedy: str) -> None:
+        self._mutable, self._remedy, self._calls = not is_immutable(start), remedy, 0
+        self._generators = [each for each in reached(*functions) if isinstance(each, GENERATORS)]
+
+    def __call__(self, call: Callable[..., Any], state: Any, *others: Any) -> Any:
+        self._calls += 1
+        repeat = self._calls <= FIRST_CHECKED or not self._calls % CHECKED_EVERY
+        if not (repeat or self._mutable):
+            return call(state, *others)
+        before, result = picture(state), call(state, *others)
+        if picture(state) != before:
+            raise ImpureError(
+                f"The process alters the state that it is given, as it did {state!r}. Return a new state "
+                "instead. A NamedTuple has _replace for that."
+            )
+        if repeat:
+            first = picture(result), self._positions()
+            if (picture(call(state, *others)), self._positions()) != first:
+                raise ImpureError(
+                    f"In state {state!r} the process draws from a random generator of its own, or remembers "
+                    f"something between calls: the same call does not do the same again. {self._remedy}"
+                )
+        return result
+
+    def _positions(self) -> list[Any]:
+        return [picture(_position(each)) for each in self._generators]
+
+
+def _position(generator: Any) -> Any:
+    if isinstance(generator, np.random.Generator):
+        return generator.bit_generator.state
+    return (
+        hash(generator.getstate())
+        if isinstance(generator, random.Random)
+        else generator.get_state(legacy=False)
+    )

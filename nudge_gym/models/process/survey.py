@@ -1,0 +1,94 @@
+"""A first look at a process: the states near its start, and its actions."""
+
+import copy
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nudge_gym.models.errors import ModelError
+from nudge_gym.models.process.growth import excess_of
+from nudge_gym.models.process.listing import Search, action_order
+from nudge_gym.models.process.purity import ImpureError
+from nudge_gym.models.process.statement import Process, offered, transition
+from nudge_gym.models.process.walk import Replay
+
+MOST_STATES, MOST_OUTCOMES, MOST_RUNS = 10_000, 300_000, 80_000
+"""A survey lists at most this many states, outcomes, and runs of a step. That takes about a second."""
+MOST_LENGTH = 200
+"""Nor does it follow a state that has gained this many variables, letters or binary digits."""
+MOST_VECTORS = 256
+"""With more vectors to choose from, even one state takes too long to list."""
+WALKS, STEPS = 8, 40
+"""Where it cannot list all, it takes this many random walks of this many steps too."""
+
+
+class Survey(NamedTuple):
+    states: list[Any]
+    labels: list[Any]
+    """Empty if the actions are vectors."""
+    complete: bool
+
+
+def survey(process: Process) -> Survey:
+    found = Survey([process.start], [], False)
+    if process.outline is not None:
+        return Survey([process.start, *_walked(process, 1)], list(process.outline.labels), False)
+    if process.vectors is None or process.vectors.count <= MOST_VECTORS:
+        found = _listed(process)
+    if not found.complete and process.step is not None:
+        states = list(dict.fromkeys([*found.states, *_walked(process, WALKS)]))
+        labels = dict.fromkeys(found.labels)
+        for state in (process.start, *states[len(found.states) :]) if process.vectors is None else ():
+            with suppress(Exception if state is not process.start else ImpureError):
+                labels |= dict.fromkeys(offered(process, state))
+        found = Survey(states, list(labels), False)
+    return found._replace(labels=[] if process.vectors else action_order(found.labels))
+
+
+def _listed(process: Process) -> Survey:
+    if process.step is not None:
+        replay, process = Replay(process.step, MOST_RUNS), copy.copy(process)
+        process.outcomes = replay
+    search = Search(process)
+    while not search.finished and search.expanded < MOST_STATES and search.n_outcomes < MOST_OUTCOMES:
+        if excess_of(search.states[-1], process.start) > MOST_LENGTH:
+            break
+        try:
+            search.expand()
+        except (
+            Exception
+        ) as error:  # A step may draw real numbers, or fail only where no sensible policy goes.
+            if process.step is None or isinstance(error, ImpureError):
+                raise
+            break
+    return Survey(search.states, list(search.actions), search.finished)
+
+
+def random_action(process: Process, state: Any, rng: np.random.Generator) -> Any:
+    if (vectors := process.vectors) is None:
+        labels = [label for label, available in offered(process, state).items() if available]
+        return labels[rng.integers(len(labels))]
+    low, high = np.array(vectors.low), np.array(vectors.high)
+    if not vectors.real:
+        return vectors.label(rng.integers(low, high, endpoint=True))
+    low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 2)
+    return vectors.label(rng.uniform(low, np.where(np.isfinite(high), high, low + 2)))
+
+
+def _walked(process: Process, walks: int) -> list[Any]:
+    rng, states, failures = np.random.default_rng(0), [], []
+    for _ in range(walks):
+        state = process.start
+        try:
+            for _ in range(STEPS):
+                action = random_action(process, state, rng)
+                state = transition(process, state, action, int(rng.bit_generator.random_raw()))[0]
+                states.append(state)
+        except ImpureError:
+            raise
+        except Exception as error:  # Random actions may lead where no sensible policy goes.
+            failures.append(error)
+    if not states and isinstance(failures[0], ModelError):
+        raise failures[0]
+    return states
