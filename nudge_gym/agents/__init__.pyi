@@ -1,5 +1,6 @@
 from .agent import OptimalNudgingAgent as OptimalNudgingAgent
 from .agent import RivalAgent as RivalAgent
+from .comparison import compare_policies as compare_policies
 from .evaluation import GainEstimate as GainEstimate
 from .evaluation import evaluate_gain as evaluate_gain
 from .learner import Finding as Finding
@@ -7,3 +8,5 @@ from .learner import InnerLearner as InnerLearner
 from .learner import Learner as Learner
 from .method import Phase as Phase
 from .registry import register_method as register_method
+from .tuning import Tuned as Tuned
+from .tuning import tune as tune

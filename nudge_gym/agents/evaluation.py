@@ -16,6 +16,7 @@ from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling import Source, as_policy, as_source, rollout
 from nudge_gym.sampling.policies import in_use_error, sb3_model
+from nudge_gym.sampling.process import ProcessSource
 from nudge_gym.sampling.rollouts import random_state_kept
 from nudge_gym.sampling.vector import VecEnvSource
 from nudge_gym.wrappers.nudged import warn_of_distortion
@@ -57,34 +58,43 @@ def evaluate_gain(
     >>> evaluate_gain(lambda observation: 0, gym.make("CartPole-v1"), 100, cost=4).gain
     0.25
     """
+    copies = copies_for(whole_number(steps, "steps", 2)) if isinstance(env, Process) else None
+    with following(policy, env, seed, cost, deterministic, copies) as (follower, source):
+        estimate = rollout(follower, source, steps, warm_up=warm_up, confidence=confidence)
+    for caveat in (*estimate.caveats, *source.remarks()):
+        warnings.warn(caveat, stacklevel=2)
+    return estimate
+
+
+def own_cost(policy: Any) -> Cost | None:
+    """The source of costs that an agent was given, if that is not the usual one."""
+    cost = getattr(policy, "cost", "cost")
+    return cost if (isinstance(cost, str | int | float) or callable(cost)) and cost != "cost" else None
+
+
+@contextmanager
+def following(
+    policy: Any, env: Any, seed: int | None, cost: Cost | None, deterministic: bool, copies: int | None
+) -> Iterator[tuple[Policy, Source]]:
+    """A policy and a source to run it on, which has not been started. Any training is left as it was."""
     if isinstance(env, gym.Env):
         env = _spare(env, policy)
-    copies = copies_for(whole_number(steps, "steps", 2)) if isinstance(env, Process) else None
-    source = as_source(env, cost=cost, seed=seed, copies=copies)
-    own_cost = getattr(policy, "cost", "cost")
-    if not source.is_nudged and copies is None:
+    source, own = as_source(env, cost=cost, seed=seed, copies=copies), own_cost(policy)
+    if not source.is_nudged and not isinstance(source, ProcessSource):
         warn_of_distortion(layers(env))
-        if (
-            cost is None
-            and own_cost != "cost"
-            and (isinstance(own_cost, str | int | float) or callable(own_cost))
-        ):
-            source = as_source(env, cost=(cost := own_cost), seed=seed)
+        if cost is None and own is not None:
+            source = as_source(env, cost=(cost := own), seed=seed)
     running: AbstractContextManager[tuple[Policy, Source]]
     if isinstance(source, VecEnvSource):
         from nudge_gym.agents.sb3.trial import running_on
 
-        running = running_on(
-            policy, deterministic, env, seed, None if source.is_nudged and cost == own_cost else cost
-        )
+        is_known = source.is_nudged and cost == (own or "cost")
+        running = running_on(policy, deterministic, env, seed, None if is_known else cost)
     else:
         running = _running(as_policy(policy, source, deterministic), source)
     with random_state_kept(sb3_model(policy)), running as (follower, source):
         source.for_learning, source.reads_masks = False, follower.takes_masks
-        estimate = rollout(follower, source, steps, warm_up=warm_up, confidence=confidence)
-    for caveat in estimate.caveats:
-        warnings.warn(caveat, stacklevel=2)
-    return estimate
+        yield follower, source
 
 
 @contextmanager

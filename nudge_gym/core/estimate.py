@@ -6,18 +6,36 @@ from dataclasses import dataclass, field
 from typing import Any, cast
 
 import numpy as np
-from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+from nudge_gym.core.batches import BATCHES as BATCHES
+from nudge_gym.core.batches import (
+    ROUNDING,
+    error_of,
+    events_in,
+    interval_of,
+    mixes_slowly,
+    student,
+    surplus_of,
+)
+from nudge_gym.core.batches import Floats as Floats
 
-BATCHES = 32
-"""An error rests on about this many batches: enough for Student's interval, and each still long."""
 DRIFT_ERRORS = 4.0
 """Two halves of a settled run differ by this many standard errors less than once in a thousand."""
 LEAST_DRIFT = 0.01
 """A smaller share of the gain is rounding, or where a periodic process happened to stop."""
 SHORTEST_HALF = 500
 """Fewer steps give an error too rough to judge a drift by."""
+STEADY = 0.5
+"""A drift is not dying out if the run's last quarter moves by at least this share of what its second did."""
+FEW_EVENTS = 3.0
+"""Normal noise in 32 stretches seems to come from fewer events about once in ten thousand runs."""
+
+UNSTABLE = "The policy seems unstable"
+SLOW = (
+    "The process mixes slowly: it remembers where it was for much of the measurement, so the gain may be off either "
+    "way, by more than the interval shows. Give far more steps."
+)
+RARE = "A few rare events decide the {what}, so it may be off by more than the interval shows. Give far more steps."
 
 
 class Sums:
@@ -51,35 +69,84 @@ class Sums:
         self.steps += len(rewards)
         self.samples += np.size(rewards)
 
-    def estimate(self, confidence: float = 0.95) -> "GainEstimate":
+    def after(self, stretches: int) -> "Sums":
+        """The same run without its first stretches."""
+        rest = Sums(
+            self.costs.shape[1], self.length - int(self.edges[stretches]), len(self.costs) - stretches
+        )
+        rest.edges, rest.steps = self.edges[stretches:] - self.edges[stretches], rest.length
+        rest.rewards, rest.costs = self.rewards[stretches:], self.costs[stretches:]
+        rest.measures = {name: amounts[stretches:] for name, amounts in self.measures.items()}
+        rest.samples = self.samples * rest.length // max(self.length, 1)
+        rest.episodes, rest.time_limits = self.episodes, self.time_limits
+        return rest
+
+    @property
+    def gain(self) -> float:
         if self.costs.sum() == 0:
             raise ValueError(f"The policy's {self.samples:,} steps cost nothing, so it has no gain.")
-        measures = {}
+        return float(self.rewards.sum() / self.costs.sum())
+
+    def estimate(self, confidence: float = 0.95) -> "GainEstimate":
+        gain, measures = self.gain, {}
         for name, amounts in self.measures.items():
             if not np.isfinite(amounts).all():
                 raise ValueError(f'info["measures"][{name!r}] must be a finite number at every step.')
             measures[name] = GainEstimate(*ratio_of(amounts, self.costs, confidence), self.samples)
-        gain, interval, error = ratio_of(self.rewards, self.costs, confidence)
+        _, (low, high), error = ratio_of(self.rewards, self.costs, confidence)
         # If reward per cost never varies, resets cannot have changed it.
         cut = time_limit_caveat(self.time_limits, self.episodes) if error else None
-        caveats = tuple(filter(None, [cut or self._drift(gain)]))
-        estimate = GainEstimate(gain, interval, error, self.samples, measures, caveats)
+        doubt, heading = (cut, 0) if cut else self.doubt()
+        interval = -math.inf if heading < 0 else low, math.inf if heading > 0 else high
+        estimate = GainEstimate(gain, interval, error, self.samples, measures, (doubt,) if doubt else ())
         vars(estimate)["sums"] = self
         return estimate
 
-    def _drift(self, gain: float) -> str | None:
-        halves = list(zip(np.array_split(self.rewards, 2), np.array_split(self.costs, 2), strict=True))
-        if self.samples < 2 * SHORTEST_HALF or not all(costs.sum() > 0 for _, costs in halves):
-            return None
-        (first, _, first_error), (second, _, second_error) = (ratio_of(*half) for half in halves)
-        least = max(DRIFT_ERRORS * math.hypot(first_error, second_error), LEAST_DRIFT * abs(gain))
-        if not abs(first - second) > least:
-            return None
-        return (
-            f"The gain was {first:.4g} in the first half of the measurement and {second:.4g} in the second, so the "
-            "process has not settled, and the interval is too narrow. Give more steps or a longer warm_up. A queue "
-            "that the policy lets grow never settles."
-        )
+    def doubt(self) -> tuple[str | None, int]:
+        """The gravest sign that the run does not show the long run; and 1 or -1 if its gain keeps rising or falling."""
+        halves, gain = self._parts(2), self.gain
+        if self.samples < 2 * SHORTEST_HALF or not halves:
+            return None, 0
+        if _differ(halves[0], halves[1], gain):
+            quarters = self._parts(4)
+            moves = np.diff([each for each, _ in quarters])
+            is_steady = len(moves) and abs(np.sign(moves).sum()) == 3 and moves[-1] / moves[0] >= STEADY
+            if is_steady and _differ(quarters[1], quarters[3], gain):
+                return (
+                    f"{UNSTABLE}: its gain went steadily from {quarters[0][0]:.4g} to {quarters[3][0]:.4g} during the "
+                    "measurement and has not settled, as when a queue or a stock grows without bound. The interval is "
+                    "left open at that end. If the process only mixes slowly, give far more steps."
+                ), int(np.sign(moves[0]))
+            return (
+                f"The gain was {halves[0][0]:.4g} in the first half of the measurement and {halves[1][0]:.4g} in the "
+                "second, so the process mixes slowly or has not settled, and the interval is too narrow. Give more "
+                "steps. A queue that the policy lets grow never settles."
+            ), 0
+        surplus = surplus_of(self.rewards, self.costs)
+        if mixes_slowly(surplus) and surplus.std() * surplus.size > LEAST_DRIFT * abs(gain):
+            return SLOW, 0
+        if is_rare(surplus) and np.abs(surplus).max() > LEAST_DRIFT * abs(gain):
+            return RARE.format(what="gain"), 0
+        return None, 0
+
+    def _parts(self, count: int) -> list[tuple[float, float]]:
+        """The gain and its error in each of some equal parts of the run. Empty if one of them cost nothing."""
+        parts = list(zip(np.array_split(self.rewards, count), np.array_split(self.costs, count), strict=True))
+        if not all(costs.sum() > 0 for _, costs in parts):
+            return []
+        return [
+            (float(rewards.sum() / costs.sum()), error_of(surplus_of(rewards, costs))[0])
+            for rewards, costs in parts
+        ]
+
+
+def _differ(first: tuple[float, float], second: tuple[float, float], gain: float) -> bool:
+    least = max(DRIFT_ERRORS * math.hypot(first[1], second[1]), LEAST_DRIFT * abs(gain))
+    return abs(first[0] - second[0]) > least
+
+
+def is_rare(surplus: Floats) -> bool:
+    return surplus.size >= BATCHES // 2 and events_in(surplus) < FEW_EVENTS
 
 
 @dataclass(frozen=True)
@@ -110,10 +177,28 @@ def batches_of(amounts: Floats, costs: Floats, groups: int) -> list[Any]:
 def ratio_of(
     amounts: Floats, costs: Floats, confidence: float = 0.95
 ) -> tuple[float, tuple[float, float], float]:
-    """A ratio, its interval and its error. More copies allow longer batches, which are closer to independent."""
-    batches = batches_of(amounts, costs, BATCHES // costs.shape[1])
-    ratio, error = float(amounts.sum() / costs.sum()), ratio_error(batches)
-    return ratio, ratio_interval(ratio, error, len(batches), confidence), error
+    """A ratio, its interval and its error."""
+    ratio = float(amounts.sum() / costs.sum())
+    return ratio, *interval_of(ratio, surplus_of(amounts, costs), confidence)
+
+
+def difference_of(ours: GainEstimate, theirs: GainEstimate, confidence: float = 0.95) -> GainEstimate:
+    """The first gain less the second, from runs of the same length. What their luck has in common cancels."""
+    surplus = surplus_of(ours.sums.rewards, ours.sums.costs) - surplus_of(
+        theirs.sums.rewards, theirs.sums.costs
+    )
+    gap, size = ours.gain - theirs.gain, max(abs(ours.gain), abs(theirs.gain))
+    rounding = ROUNDING * size if gap else 0.0
+    surplus[np.abs(surplus) < ROUNDING * size / surplus.size] = 0
+    (low, high), error = interval_of(gap, surplus, confidence)
+    low = -math.inf if math.isinf(ours.interval[0]) or math.isinf(theirs.interval[1]) else low - rounding
+    high = math.inf if math.isinf(ours.interval[1]) or math.isinf(theirs.interval[0]) else high + rounding
+    caveats: tuple[str, ...] = ()
+    if not (ours.caveats or theirs.caveats) and np.abs(surplus).max() * surplus.size > LEAST_DRIFT * abs(gap):
+        caveats = (SLOW,) if mixes_slowly(surplus) else ()
+        if is_rare(surplus) and np.abs(surplus).max() > LEAST_DRIFT * abs(gap):
+            caveats += (RARE.format(what="difference"),)
+    return GainEstimate(gap, (low, high), error, ours.steps, caveats=caveats)
 
 
 def ratio_error(batches: Sequence[Sequence[float]]) -> float:
@@ -128,14 +213,8 @@ def ratio_error(batches: Sequence[Sequence[float]]) -> float:
 
 def ratio_interval(gain: float, error: float, batches: int, confidence: float = 0.95) -> tuple[float, float]:
     """Student's interval around a ratio whose error came from that many batches."""
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
-    if not math.isfinite(error):
-        return -math.inf, math.inf
-    from scipy.special import stdtrit
-
-    half_width = float(stdtrit(batches - 1, (1 + confidence) / 2)) * error
-    return gain - half_width, gain + half_width
+    reach = student(max(batches, 2), confidence)
+    return (gain - reach * error, gain + reach * error) if math.isfinite(error) else (-math.inf, math.inf)
 
 
 def time_limit_caveat(time_limits: int, episodes: int) -> str | None:

@@ -34,10 +34,12 @@ class ProcessSource(Source):
 
     can_move = repeats_draws = True
 
-    def __init__(self, task: Process | ProcessEnv, seed: int | None, copies: int) -> None:
-        self._of_states = isinstance(task, Process)
+    def __init__(
+        self, task: Process | ProcessEnv, seed: int | None, copies: int, of_states: bool = False
+    ) -> None:
+        self._of_states = of_states or isinstance(task, Process)
         """Whether a user's function is one of the state, and not of the observation."""
-        self.env = ProcessEnv(task) if isinstance(task, Process) else task
+        self.env = env_of(task) if isinstance(task, Process) else task
         self.simulator, self.replaced = self.env.simulator, 0
         super().__init__(Codec.of(self.env), copies, seed)
         self.codec.masks.given = self.env.process.vectors is None
@@ -102,6 +104,14 @@ class ProcessSource(Source):
         listed = _by_state(policy, self.env)
         return policy if listed is None else RulePolicy(self, listed, {})
 
+    def remarks(self) -> tuple[str, ...]:
+        if not self.replaced:
+            return ()
+        return (
+            f"In {self.replaced:,} of {self.steps:,} steps the policy chose an action that was not available, and the "
+            "first available one was taken in its place.",
+        )
+
     @property
     def _standing(self) -> Copies:
         if self._copies is None:
@@ -146,6 +156,14 @@ class ProcessSource(Source):
         return after, Transitions(
             *view, actions, rewards, costs, measures, *self._view_of(after), yes, no, no
         )
+
+
+def env_of(process: Process) -> ProcessEnv:
+    """An environment that gives a process its spaces. Sources share it, since none steps it."""
+    known = process.kept.get("env")
+    if known is None or not known.simulator.is_current:
+        known = process.kept["env"] = ProcessEnv(process)
+    return known
 
 
 def is_plain_process(env: Any, cost: Any = None) -> bool:
@@ -196,6 +214,8 @@ class RulePolicy(Policy):
 
 class Table:
     """The action of each listed state. Beyond the caps of the model that it came from, it acts as at them."""
+
+    is_listed = True
 
     def __init__(self, actions: Mapping[Any, Any], process: Process, caps: Mapping[str, Any] | None) -> None:
         self._actions = actions

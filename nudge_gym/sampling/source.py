@@ -101,6 +101,10 @@ class Source(ABC):
         """A user's policy as this kind of task understands it, in any form that ``as_policy`` takes."""
         return policy
 
+    def remarks(self) -> tuple[str, ...]:
+        """What a user should know about the steps so far."""
+        return ()
+
     @abstractmethod
     def _restart(self, which: Flags | None, seed: int | None) -> None:
         """Reset these copies, or all, and set ``observations`` and ``masks``."""

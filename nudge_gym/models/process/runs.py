@@ -76,6 +76,13 @@ class RuleLoop:
         process, programs = simulator.process, simulator.programs
         self._loop = Compiled(process, programs.under(rule, self.parameters), 5, self._agrees)
         self._choices = Compiled(process, programs.choices(rule, self.parameters), 4, self._choices_agree)
+        if getattr(rule, "is_listed", False):
+            self._loop.note = self._choices.note = "A listed policy is looked up in plain Python."
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the loop has been compiled, and neither the process nor the rule has changed since."""
+        return self._loop.is_current
 
     def is_compiled(self, values: Mapping[str, Any]) -> bool:
         """Asking compiles it, and tries it with these parameters."""

@@ -26,6 +26,10 @@ REMEMBERED = 200_000
 """Plain Python keeps this many listed outcomes, for states that come again. Then it forgets them all."""
 
 
+class UnknownActionError(ValueError):
+    """A policy named an action that the process has in no state."""
+
+
 class Simulator:
     """A pure step on rows of numbers, compiled where it can be. Threads may share it. See ``simulator_of``.
 
@@ -49,7 +53,7 @@ class Simulator:
         self._outcomes: dict[Any, Any] = {}
         self._remembered = 0
         self.kept: dict[Any, Any] = {}
-        """Compiled loops that rest on this simulator."""
+        """What rests on this simulator, such as compiled loops."""
         self.samples = found.states[:: len(found.states) // TRIALS + 1]
         self._steps = Compiled(process, self.programs.steps, 6, self._steps_agree)
         self._masks = Compiled(process, self.programs.masks, 3, self._masks_agree)
@@ -62,7 +66,9 @@ class Simulator:
     @property
     def is_current(self) -> bool:
         """Whether the process is known to be as it was at the survey. Only compiled code can tell."""
-        return self._steps.is_current
+        return self._steps.is_current or any(
+            getattr(each, "is_current", False) for each in reversed(list(self.kept.values()))
+        )
 
     def rows(self, states: Sequence[Any]) -> Rows:
         return self.layout.rows(states)
@@ -91,7 +97,7 @@ class Simulator:
             return self._numbers[hashable(label)]
         except (KeyError, TypeError):
             known = listing(map(repr, self.labels), len(self.labels), 12)
-            raise ValueError(
+            raise UnknownActionError(
                 f"The action {label!r} is not one of the process's. Those are {known}."
             ) from None
 

@@ -1,0 +1,224 @@
+"""Whether one policy is better than another, by running both on the same random numbers."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nudge_gym.agents.evaluation import following, own_cost
+from nudge_gym.core.batches import student
+from nudge_gym.core.checks import whole_number
+from nudge_gym.core.costs import Cost
+from nudge_gym.core.estimate import UNSTABLE, Sums
+from nudge_gym.models.process.runs import copies_for
+from nudge_gym.models.process.statement import Process
+from nudge_gym.models.status import status_line
+from nudge_gym.sampling.paired import Paired, compared, seeded_run
+from nudge_gym.sampling.process import ProcessSource, RulePolicy, env_of, is_plain_process
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COMPILED_STEPS, PLAIN_STEPS = 10**7, 10**5
+"""The default budgets: about a second's work for a compiled rule, and for any other policy."""
+PILOT_SHARE, LEAST_PILOT, LONGEST = 0.01, 10**4, 100
+"""Towards a tolerance, the first run takes this share of the default budget, and the longest this many times it."""
+MARGIN = 1.5
+"""The next run has this many times the steps that seem needed, as a variance from 32 batches is good to a quarter."""
+LEAST_GROWTH, MOST_GROWTH = 2, 100
+"""Each run is this many times the last: enough to be worth starting again, and not beyond what a short run can tell."""
+OWN_COLUMNS = "gain", "low", "high", "difference", "difference_low", "difference_high", "verdict", "caveats"
+
+
+class Bench:
+    """A task on which any policy can be run from a seed."""
+
+    def __init__(self, task: Any, cost: Cost | None, deterministic: bool = True) -> None:
+        self._task, self._cost, self._deterministic = task, cost, deterministic
+        self._process_env: Any = None
+        """For a process, which is looked at once for all the runs."""
+        if isinstance(task, Process) and cost in (None, "cost"):
+            self._process_env = env_of(task)
+        elif is_plain_process(task, cost):
+            self._process_env = task.unwrapped
+
+    def run(self, policy: Any, steps: int, seed: int) -> tuple[Sums, tuple[str, ...]]:
+        """The sums, and the source's remarks."""
+        with self._following(policy, seed, copies_for(steps)) as (follower, source):
+            return seeded_run(follower, source, steps, seed), source.remarks()
+
+    def budget(self, policy: Any) -> int:
+        with self._following(policy, 0, 1) as (follower, _):
+            is_compiled = isinstance(follower, RulePolicy) and follower.loop.is_compiled(follower.values)
+        return COMPILED_STEPS if is_compiled else PLAIN_STEPS
+
+    def _following(self, policy: Any, seed: int, copies: int) -> Any:
+        task = self._task
+        if self._process_env is not None:
+            task = ProcessSource(self._process_env, seed, copies, isinstance(task, Process))
+        return following(policy, task, seed, self._cost, self._deterministic, None)
+
+
+def seeds_of(seed: int | None) -> Callable[[int], int]:
+    """A seed for each numbered run. They lie far apart, since a vector environment counts up from its seed."""
+    root = np.random.SeedSequence(None if seed is None else whole_number(seed, "seed", 0)).entropy
+    return lambda number: int(np.random.SeedSequence(root, spawn_key=[number]).generate_state(1)[0] >> 2)
+
+
+def compare_policies(
+    task: Any,
+    policies: Mapping[Any, Any] | Sequence[Any],
+    steps: int | None = None,
+    *,
+    tolerance: float | None = None,
+    seed: int | None = None,
+    cost: Cost | None = None,
+    minimize: bool = False,
+    deterministic: bool = True,
+    confidence: float = 0.95,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Run some policies on the same random numbers, and say how each differs from the first.
+
+    >>> from nudge_gym import Process
+    >>> def day(stock, order, rng):
+    ...     left = stock + order - rng.poisson(5)
+    ...     return max(left, 0), -max(left, -4 * left)
+    >>> shop = Process.from_step(0, range(11), day)
+    >>> rules = {"today": lambda stock: 6 - stock, "new": lambda stock: 7 - stock}
+    >>> compare_policies(shop, rules, steps=10**6, seed=0).verdict["new"]
+    'better'
+
+    Args:
+        task: As ``env`` for ``evaluate_gain``.
+        policies: A mapping from names to policies, or a list. Each is as for ``evaluate_gain``.
+        steps: The steps of each policy, warm-up included. By default ten million if all are compiled rules on a
+            process, and otherwise 100,000. With a tolerance it bounds the longest run, by default at 100 times that.
+        tolerance: Make longer and longer runs until no interval of a difference is wider. For one policy, that of
+            its gain.
+        seed: Decides the random numbers.
+        cost: As for ``evaluate_gain``.
+        minimize: The reward is an expense, so a lower gain is better.
+        deterministic: Passed to ``predict``.
+        confidence: The level of each interval on its own.
+        progress: Whether to show it on standard error. By default, on a terminal.
+
+    Returns:
+        A row for each policy: ``gain``, ``low`` and ``high``; ``difference``, ``difference_low`` and
+        ``difference_high`` against the first; each measure, with its ``_low`` and ``_high``; the ``verdict``, which is
+        "baseline", "better", "worse", "cannot tell" or "unstable"; and the ``caveats``, which are also warnings.
+        ``attrs`` has the ``steps`` of the run, and how many of them were ``warm_up``.
+    """
+    named = _named(policies)
+    student(2, confidence)
+    if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf):
+        raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
+    most = None if steps is None else whole_number(steps, "steps", 1)
+    bench, seeds = (
+        Bench(task, _common_cost(task, named) if cost is None else cost, deterministic),
+        seeds_of(seed),
+    )
+    usual = most if most and tolerance is None else min(_each(named, lambda _, policy: bench.budget(policy)))
+    most = most or usual * (1 if tolerance is None else LONGEST)
+    length = most if tolerance is None else min(max(int(PILOT_SHARE * usual), LEAST_PILOT), most)
+    with status_line(progress) as show:
+
+        def run(name: Any, policy: Any) -> tuple[Sums, tuple[str, ...]]:
+            show(f"Running {name} for {length:,} steps")
+            return bench.run(policy, length, seeds(length))
+
+        while True:
+            runs, remarks = zip(*_each(named, run), strict=True)
+            _each(dict(zip(named, runs, strict=True)), lambda _, sums: sums.gain)
+            results = compared(runs, confidence)
+            growth = 0.0 if tolerance is None else _growth(results, tolerance, length < usual)
+            if not growth or length >= most:
+                break
+            length = min(int(length * growth), most)
+    table = _table(list(named), results, remarks, minimize)
+    taken = runs[0].length * runs[0].costs.shape[1]
+    warm_up = taken - results[0].estimate.sums.length * runs[0].costs.shape[1]
+    table.attrs = {"steps": taken, "warm_up": warm_up, "confidence": confidence}
+    for name, caveats in zip(named, table["caveats"], strict=True):
+        for caveat in caveats:
+            warnings.warn(f"{name}: {caveat}", stacklevel=2)
+    if tolerance is not None and (widest := max(_widths(results), default=0.0)) > tolerance:
+        warnings.warn(
+            f"After {taken:,} steps an interval is still {widest:.3g} wide, and the tolerance is {tolerance:g}. "
+            f"That needs about {taken * (widest / tolerance) ** 2:.1g} steps.",
+            stacklevel=2,
+        )
+    return table
+
+
+def _named(policies: Any) -> dict[Any, Any]:
+    named = dict(enumerate(policies)) if isinstance(policies, list | tuple) else policies
+    if not isinstance(named, Mapping) or not named:
+        raise ValueError(
+            f"policies must map names to policies, as {{'today': rule, 'new': agent}}, not {policies!r:.80}."
+        )
+    return dict(named)
+
+
+def _common_cost(task: Any, named: dict[Any, Any]) -> Cost | None:
+    """Gains can be compared only per the same cost, so an agent's own cost holds for all the policies."""
+    costs = [] if isinstance(task, Process) else [cost for cost in map(own_cost, named.values()) if cost]
+    if any(cost != costs[0] for cost in costs):
+        raise ValueError(
+            "The agents were given different costs. Say with cost= which one to compare them by."
+        )
+    return costs[0] if costs else None
+
+
+def _each(named: dict[Any, Any], work: Callable[[Any, Any], Any]) -> list[Any]:
+    done = []
+    for name, policy in named.items():
+        try:
+            done.append(work(name, policy))
+        except Exception as error:
+            error.add_note(f"This happened for the policy {name!r}.")
+            raise
+    return done
+
+
+def _widths(results: list[Paired]) -> list[float]:
+    """Those that a tolerance applies to. No number of steps narrows the interval of an unstable policy."""
+    figures = [each.difference for each in results[1:]] or [results[0].estimate]
+    return [width for each in figures if math.isfinite(width := each.interval[1] - each.interval[0])]
+
+
+def _growth(results: list[Paired], tolerance: float, is_short: bool) -> float:
+    """How many times longer the next run should be, or 0 if this one will do."""
+    widths = _widths(results)
+    if (widest := max(widths, default=0.0)) > tolerance:
+        return min(max(MARGIN * (widest / tolerance) ** 2, LEAST_GROWTH), MOST_GROWTH)
+    # A short run may not have settled, or not have met the states in which two policies differ.
+    is_doubtful = 0 in widths or any(figure.caveats for each in results for figure in each)
+    return math.sqrt(MOST_GROWTH) if is_short and is_doubtful else 0.0
+
+
+def _verdict(result: Paired, minimize: bool) -> str:
+    low, high = result.difference.interval
+    if any(caveat.startswith(UNSTABLE) for caveat in result.estimate.caveats):
+        return "unstable"
+    return "cannot tell" if low <= 0 <= high else "better" if (low > 0) != minimize else "worse"
+
+
+def _table(names: list[Any], results: list[Paired], remarks: Any, minimize: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    measures, rows = dict.fromkeys(name for each in results for name in each.estimate.measures), []
+    for number, ((estimate, difference), remarked) in enumerate(zip(results, remarks, strict=True)):
+        gaps = (difference.gain, *difference.interval) if number else (0.0, 0.0, 0.0)
+        row: dict[str, Any] = dict(zip(OWN_COLUMNS, (estimate.gain, *estimate.interval, *gaps), strict=False))
+        for name in measures:
+            column, found = f"measure_{name}" if name in OWN_COLUMNS else name, estimate.measures.get(name)
+            figures = (0.0, 0.0, 0.0) if found is None else (found.gain, *found.interval)
+            row |= zip((column, f"{column}_low", f"{column}_high"), figures, strict=True)
+        verdict = _verdict(results[number], minimize)
+        row["verdict"] = verdict if number or verdict == "unstable" else "baseline"
+        rows.append(row | {"caveats": (*estimate.caveats, *difference.caveats, *remarked)})
+    return pd.DataFrame(rows, pd.Index(names, name="policy", tupleize_cols=False))

@@ -1,0 +1,111 @@
+"""What the stretches of a run show about its error.
+
+Each function takes a *surplus*: a row for each stretch of time and a column for each copy, with each cell's reward less
+the gain times its cost, over the whole run's cost. To first order, the error of a gain is the sum of such cells. That
+of a difference between two gains is the sum of the differences between their cells.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+BATCHES = 32
+"""An error rests on about this many batches: enough for Student's interval, and each still long."""
+LEAST_BATCHES = 8
+"""Batches that resemble their neighbours are joined down to this many. With fewer, Student's factor soars."""
+ROUNDING = 1e-12
+"""A cell that is a smaller share of its terms than this is 0."""
+LEAST_SPELLS, LEAST_SPELLS_EACH = 10, 4
+"""A run should be worth this many independent spells in all, and this many in each copy, to have forgotten its start.
+The 32 independent stretches of one copy fail that about once in a thousand runs."""
+TRANSIENT_ERRORS = 3.0
+"""A first stretch that lies this many standard deviations from the later ones still shows the start."""
+
+
+def surplus_of(amounts: Floats, costs: Floats) -> Floats:
+    total = costs.sum()
+    surplus = amounts - amounts.sum() / total * costs
+    return np.where(np.abs(surplus) > ROUNDING * np.abs(amounts), surplus, 0.0) / total
+
+
+def joined(cells: Floats, groups: int) -> Floats:
+    """Each copy's stretches, added up into at most this many."""
+    groups = min(max(groups, 1), len(cells))
+    return np.add.reduceat(cells, np.arange(groups) * len(cells) // groups)
+
+
+def persistence(surplus: Floats) -> float:
+    """The correlation between a copy's neighbouring stretches."""
+    cells = _scaled(surplus)[0]
+    return float(np.vdot(cells[1:], cells[:-1]) / np.vdot(cells, cells)) if cells.any() else 0.0
+
+
+def error_of(surplus: Floats, most: int = BATCHES) -> tuple[float, int]:
+    """The standard error by batch means, and the number of batches. More copies allow longer batches."""
+    (cells, unit), copies = _scaled(surplus), surplus.shape[1]
+    batches = joined(cells, most // copies)
+    while (
+        len(batches) > 1 and batches.size >= 2 * LEAST_BATCHES and persistence(batches) > batches.size**-0.5
+    ):
+        batches = joined(cells, len(batches) // 2)
+    if batches.size < 2:
+        return math.inf, 1
+    variance = np.vdot(batches, batches) * batches.size / (batches.size - 1)
+    if copies > 1:
+        # Copies that share a clock all stop at the same point of its cycle, which their spread cannot show.
+        variance += max(np.mean(cells.sum(axis=1) ** 2) - copies * cells.var(axis=1, ddof=1).mean(), 0.0)
+    return unit * math.sqrt(variance), batches.size
+
+
+def student(batches: int, confidence: float) -> float:
+    """How many standard errors an interval reaches to either side."""
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
+    from scipy.special import stdtrit
+
+    return float(stdtrit(batches - 1, (1 + confidence) / 2))
+
+
+def interval_of(
+    centre: float, surplus: Floats, confidence: float, most: int = BATCHES
+) -> tuple[tuple[float, float], float]:
+    """An interval and the standard error.
+
+    A run that met too few of its rare losses also understates its error. So Student's interval is stretched on the side
+    of the long tail, by the first term of the Edgeworth expansion of his statistic.
+    """
+    error, batches = error_of(surplus, most)
+    reach = student(max(batches, 2), confidence)
+    cells, unit = _scaled(surplus)
+    lean = unit * float(np.sum(cells**3) / np.vdot(cells, cells)) * (2 * reach**2 + 1) / 6 if unit else 0.0
+    return (centre - reach * error + min(lean, 0.0), centre + reach * error + max(lean, 0.0)), error
+
+
+def mixes_slowly(surplus: Floats) -> bool:
+    """Whether the run is too short beside the time for which the process remembers where it was."""
+    correlation = persistence(surplus)
+    spells = len(surplus) * (1 - correlation) / (1 + correlation)
+    return len(surplus) >= BATCHES // 2 and spells < max(LEAST_SPELLS_EACH, LEAST_SPELLS / surplus.shape[1])
+
+
+def events_in(surplus: Floats) -> float:
+    """About how many cells the variation comes from. For normal noise it is a third of them."""
+    squares = _scaled(surplus)[0] ** 2
+    return float(squares.sum() ** 2 / np.vdot(squares, squares)) if squares.any() else math.inf
+
+
+def transient_of(surplus: Floats) -> int:
+    """How many stretches, from the first on, stand apart from the later half on the same side."""
+    totals = _scaled(surplus)[0].sum(axis=1)
+    later = totals[len(totals) // 2 :]
+    gaps = (totals - later.mean()) * np.sign(totals[0] - later.mean())
+    return int(np.argmin(gaps > TRANSIENT_ERRORS * later.std()))
+
+
+def _scaled(surplus: Floats) -> tuple[Floats, float]:
+    """In units of the largest cell, so that no power of it overflows."""
+    unit = float(np.abs(surplus).max())
+    return (surplus / unit if unit else surplus), unit

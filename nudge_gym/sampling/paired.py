@@ -1,0 +1,109 @@
+"""Several policies on the same random numbers, so that their differences are known far better than their gains."""
+
+import random
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nudge_gym.core.batches import BATCHES, surplus_of, transient_of
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.estimate import GainEstimate, Sums, difference_of
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy
+from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.sampling.policies import as_policy
+from nudge_gym.sampling.rollouts import random_state_kept
+from nudge_gym.sampling.source import Source
+
+LEAST_WARM_UP = 4
+"""This many stretches come before the usual batches, and are never measured: a ninth of the run."""
+STRETCHES = LEAST_WARM_UP + BATCHES
+
+
+class Paired(NamedTuple):
+    """A policy's gain, and that gain less the first policy's."""
+
+    estimate: GainEstimate
+    difference: GainEstimate
+
+
+def paired_trials(
+    policies: Sequence[Any], source: Source, steps: int, seed: int, confidence: float = 0.95
+) -> list[Paired]:
+    """Restart the source for each policy, which takes this many steps, warm-up included. The source counts them."""
+    with random_state_kept():
+        runs = [seeded_run(as_policy(policy, source), source, steps, seed) for policy in policies]
+    return compared(runs, confidence)
+
+
+def seeded_run(policy: Policy, source: Source, steps: int, seed: int) -> Sums:
+    """A run from a restart, whose luck depends on the seed and, as far as can be arranged, not on the policy.
+
+    It seeds the global generators of ``random`` and NumPy too, since some simulations draw from those.
+    """
+    if steps < STRETCHES * source.copies:
+        raise ValueError(
+            f"{steps:,} steps are too few for a trial. Give at least {STRETCHES * source.copies:,}."
+        )
+    sums, words = Sums(source.copies, steps // source.copies, STRETCHES), np.random.SeedSequence([seed, 1])
+    random.seed(int(words.generate_state(1)[0]))
+    np.random.seed(words.generate_state(2)[1])
+    source.restart(seed=seed)
+    loose = _loose_environments(source)
+    source.run(InStep(policy, loose, seed) if loose else policy, sums)
+    return sums
+
+
+def compared(runs: Sequence[Sums], confidence: float = 0.95) -> list[Paired]:
+    """The figures of some seeded runs, after a warm-up twice as long as the start shows in any gain or difference."""
+    cells = [surplus_of(run.rewards, run.costs) for run in runs if run.costs.any()]
+    lasts = max(map(transient_of, [*cells, *(each - cells[0] for each in cells[1:])]), default=0)
+    warm_up = min(LEAST_WARM_UP * max(-(-2 * lasts // LEAST_WARM_UP), 1), STRETCHES - BATCHES // 2)
+    estimates = [run.after(warm_up).estimate(confidence) for run in runs]
+    return [Paired(each, difference_of(each, estimates[0], confidence)) for each in estimates]
+
+
+class InStep(Policy):
+    """A policy that, before each step, moves each environment's ``np_random`` to a place that the time alone decides.
+
+    Otherwise one draw more or less under one policy would shift all its later luck against the other's.
+    """
+
+    def __init__(self, policy: Policy, environments: list[Any], seed: int) -> None:
+        self._policy, self._environments = policy, environments
+        self._places, self.takes_masks = random.Random(f"steps {seed}"), policy.takes_masks
+        self._state = np.random.PCG64(seed).state
+        self.one = None if policy.one is None else self._one
+
+    def __call__(self, observations: Rows, masks: Flags) -> Rows:
+        return self._then_move(self._policy, observations, masks)
+
+    def _one(self, observation: Any, mask: Any) -> Any:
+        return self._then_move(self._policy.one, observation, mask)
+
+    def _then_move(self, choose: Any, *seen: Any) -> Any:
+        self._policy.starts = self.starts
+        chosen = choose(*seen)
+        for env in self._environments:
+            self._state["state"]["state"] = self._places.getrandbits(128)
+            env.np_random.bit_generator.state = self._state
+        return chosen
+
+
+def _loose_environments(source: Source) -> list[Any]:
+    """Those in this process whose draws may fall out of step. Tables and processes draw alike under any action."""
+    outer = getattr(source, "env", None)
+    if source.repeats_draws or outer is None:
+        return []
+    bottom = getattr(outer.unwrapped, "workers", outer.unwrapped)
+    return [
+        env
+        for env in (
+            each.unwrapped for each in vars(bottom).get("envs", [bottom]) if hasattr(each, "unwrapped")
+        )
+        if not isinstance(env, ProcessEnv | TabularEnv)
+        and not hasattr(env, "num_envs")
+        and type(getattr(getattr(env, "np_random", None), "bit_generator", None)) is np.random.PCG64
+    ]
