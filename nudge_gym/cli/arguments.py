@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,9 @@ TaskParameters = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="A parameter of the task, as for gym.make. Repeatable."),
 ]
 Jobs = Annotated[int, typer.Option("--jobs", help="Worker processes; -1 for one per core.")]
+Export = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the policy as a .py file that needs NumPy alone.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 
 

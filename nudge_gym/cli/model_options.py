@@ -41,7 +41,7 @@ class FileOptions:
         bool, typer.Option("--minimize", "--minimise", help="The reward is an expense: seek the least.")
     ] = False
     state: Annotated[Text, _column("state", "The column of states, or several with commas between.")] = None
-    action: Annotated[Text, _column("action", "The column of actions.")] = None
+    action: Annotated[Text, _column("action", "The column of actions, or several.")] = None
     next_state: Annotated[Text, _column("next-state", "The next states; 'none' for a log's next row.")] = None
     probability: Annotated[Text, _column("probability", "The probabilities; 'none' for a log.")] = None
     reward: Annotated[Text, _column("reward", "The rewards or, with --minimize, the expenses.")] = None

@@ -60,8 +60,12 @@ def _one_line(text: object, style: str = "") -> Text:
 
 
 def print_json(data: Any) -> None:
-    """One object of strict JSON: infinities and NaN become null."""
-    print(json.dumps(_plain(data), allow_nan=False, default=str))
+    print(as_strict_json(data))
+
+
+def as_strict_json(data: Any) -> str:
+    """Infinities and NaN become null."""
+    return json.dumps(_plain(data), allow_nan=False, default=str)
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from nudge_gym.cli import questions
-from nudge_gym.cli.arguments import AsJson, TaskParameters
+from nudge_gym.cli.arguments import AsJson, Export, TaskParameters
 from nudge_gym.cli.model_options import FileOptions, notes, with_file_options
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ def solve_command(
     task: Annotated[
         str,
         typer.Argument(
-            help="A table or log (CSV, TSV, XLSX, gzip), an .npz, an environment id or module:process."
+            help="A table or log (CSV, XLSX, Parquet, Minari), an .npz, an environment id or module:process."
         ),
     ],
     *,
@@ -56,24 +56,37 @@ def solve_command(
     resamples: Annotated[int, typer.Option(min=0, help="For a log's bootstrap interval; 0 for none.")] = 200,
     seed: Annotated[int, typer.Option(min=0, help="For a log's bootstrap interval.")] = 0,
     min_count: Annotated[int, typer.Option(min=1, help="In a log, name the actions seen fewer times.")] = 30,
+    export: Export = None,
+    verbose: Annotated[
+        bool,
+        typer.Option("--verbose", help="For a log, also show the optimum of the model that it estimates."),
+    ] = False,
     settings: TaskParameters = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the best policy of a table, a log or an environment, and prove its gain. For a log, also give advice."""
+    """Find the best policy of a table or an environment, and prove its gain. For a log, give advice."""
+    from nudge_gym._files import atomic_path
     from nudge_gym.cli import solve_log, solve_report
-    from nudge_gym.cli.output import print_json, say
+    from nudge_gym.cli.output import as_strict_json, print_json, say
+    from nudge_gym.core.export import check_export_path
+    from nudge_gym.experiments.advice_page import plot_advice, write_advice_page
     from nudge_gym.experiments.heat_map import axes_of, plot_policy
-    from nudge_gym.experiments.plots import check_picture
+    from nudge_gym.experiments.plots import check_picture, save_figure
     from nudge_gym.experiments.solution_page import today_column, write_page
-    from nudge_gym.models import StartDependentGainError, TransitionLog, simple_rule
+    from nudge_gym.models import InfeasibleError, StartDependentGainError, TransitionLog, simple_rule
     from nudge_gym.models.errors import warn
     from nudge_gym.models.export import FORMATS, as_record, write_solution
     from nudge_gym.models.files.policies import VERSION, read_policy, read_rule
+    from nudge_gym.models.logs.log import LEAST_RESAMPLES
     from nudge_gym.models.summary import score
 
     questions.check_out(out, FORMATS, task, policy, files.rewards)
     if plot is not None:
         check_picture(plot)
+    if 0 < resamples < LEAST_RESAMPLES:
+        raise ValueError(f"An interval needs at least {LEAST_RESAMPLES} resamples, not {resamples}.")
+    if export is not None:
+        check_export_path(export)
     levels, over = (
         questions.levels(at_least, at_most),
         [name.strip() for name in axes.split(",")] if axes else [],
@@ -82,72 +95,90 @@ def solve_command(
         raise ValueError(f"--axes takes one or two variables, not {axes!r}.")
     with notes() as said:
         table = questions.open_table(task, files, settings or [])
-        model, log = table.model, TransitionLog._of(table) if table.tally else None
+        log = TransitionLog._of(table) if table.tally or table.readings else None
         extra: dict[str, Any] = (
             {"read_as": table.description, "time_unit": table.time_unit} if table.description else {}
         )
-        first = questions.state(model, start)
-        if over:
-            axes_of(model, *over)
-        advice, current, best, simple = None, None, None, None
+        suffix = out.suffix.lower() if out else ""
+        if table.counted is None and (policy or start or suffix in (".csv", ".xlsx")):
+            raise ValueError(
+                "The states of this log do not repeat, so no table can list them, as --policy, --start and a .csv or "
+                ".xlsx need. Use --out with .html or .json, or --export, or group the readings with --bins."
+            )
+        first = questions.state(table.model, start) if start else None
+        if over and log is None:
+            axes_of(table.model, *over)
+        advice, current, best, simple, interrupted = None, None, None, None, False
         if log is not None:
-            rule = read_rule(policy, model, files.options) if policy else None
+            rule = read_rule(policy, table.model, files.options) if policy else None
             current = None if rule is None else solve_log.rule_in_model(log, rule)
-            if at_least or at_most:
-                warn(
-                    "Advice from a log takes no constraints, so only the estimated model's optimum is shown."
-                )
-            elif advice := solve_log.advise(log, rule, files.minimize):
+            if advice := solve_log.advise(table, rule, files.minimize, levels):
                 extra["advice"] = solve_log.advice_record(advice)
         elif policy is not None:
-            current = read_policy(policy, model, files.options)
-        try:
-            best, interrupted = _solve(
-                model,
-                method=method,
-                minimize=files.minimize,
-                tolerance=tolerance,
-                max_iterations=max_iterations,
-                start=first,
-                **levels,
-            )
-        except StartDependentGainError as error:
-            if advice is None or out is not None or plot is not None:
-                raise
-            interrupted = False
-            warn(f"The estimated model has no one optimum. {error}")
-        if log is not None:
-            plain = not (
-                interrupted or at_least or at_most or start
-            )  # The bootstrap knows no other question.
-            extra["log"] = solve_log.log_record(log, best, resamples if plain else 0, seed, min_count)
+            current = read_policy(policy, table.model, files.options)
+        if export is not None and advice is None:
+            raise ValueError("--export writes the advice from a log. For a model's policy, use --out.")
+        shows_model = advice is None or verbose or start is not None
+        if table.counted is not None and (shows_model or as_json or suffix not in ("", ".html")):
+            try:
+                best, interrupted = _solve(
+                    table.model,
+                    method=method,
+                    minimize=files.minimize,
+                    tolerance=tolerance,
+                    max_iterations=max_iterations,
+                    start=first,
+                    **levels,
+                )
+            except (StartDependentGainError, InfeasibleError) as error:
+                if advice is None or suffix in (".csv", ".xlsx"):
+                    raise
+                warn(f"The estimated model has no one optimum. {error}")
+            if log is not None:
+                plain = not (
+                    interrupted or at_least or at_most or start
+                )  # The bootstrap knows no other question.
+                extra["log"] = solve_log.log_record(log, best, resamples if plain else 0, seed, min_count)
         if best is not None and current is not None:
             extra["current"] = score(best, current)
         if best is not None and (not interrupted or (out and out.suffix.lower() == ".html")):
-            simple = simple_rule(model, best, max_lines=max_lines)
+            simple = simple_rule(best.model, best, max_lines=max_lines)
             extra["rule"] = simple.to_dict()
     extra["notes"] = said
     per = _denominator(table, files)
-    if best is not None and out is not None:
+    record = (
+        (as_record(best) if best else {"version": VERSION, "gain": None, "policy": None})
+        if as_json or not best
+        else {}
+    )
+    if out is not None and suffix == ".html" and advice is not None:
+        today, remarks = solve_log.name_of_today(policy is not None), [f"Read as: {table.description}", *said]
+        write_advice_page(advice, out, f"Advice from {Path(task).name}", today, per, remarks, over)
+    elif out is not None and suffix == ".html" and best and simple:
+        write_page(best, out, f"The best policy for {Path(task).name}", simple, extra, current, per, over)
+    elif out is not None and best is not None:
         advised = solve_log.advice_columns(log, advice, best) if log and advice else {}
-        if simple and out.suffix.lower() == ".html":
-            title = f"The best policy for {Path(task).name}"
-            write_page(best, out, title, simple, extra, current, per, over, advised.get("advised_action"))
-        else:
-            write_solution(best, out, extra, advised or today_column(best, current))
-    if best is not None and plot is not None:
+        write_solution(best, out, extra, advised or today_column(best, current))
+    elif out is not None:
+        with atomic_path(out) as scratch:
+            scratch.write_text(as_strict_json(record | extra), encoding="utf-8")
+    if plot is not None and advice is not None:
+        save_figure(plot_advice(advice, over), plot)
+    elif plot is not None:
         x, y = [*over, None, None][:2]
-        plot_policy(model, best, plot, x=x, y=y)
+        plot_policy(table.model, best, plot, x=x, y=y)
+    if export is not None and advice is not None:
+        advice.export(export)
     if as_json:
-        print_json((as_record(best) if best else {"version": VERSION, "gain": None, "policy": None}) | extra)
+        print_json(record | extra)
     else:
-        solve_report.print_opening(task, model, extra)
+        solve_report.print_opening(task, table)
         if advice is not None:
-            solve_log.print_advice(advice, policy is not None, files.minimize, per)
-        if best is not None:
+            solve_log.print_advice(advice, policy is not None, per)
+        if best is not None and shows_model:
             steps = solve_log.steps_behind(log, best) if log else None
             solve_report.print_solution(best, per, extra, current, steps)
-        for written in filter(None, (out, plot)):
+        for written in filter(None, (out, plot, export)):
             say(f"Wrote {written}")
     if interrupted:
         raise typer.Exit(INTERRUPTED)
@@ -166,7 +197,7 @@ def _solve(model: "SMDP", **settings: Any) -> tuple["Solution", bool]:
 def _denominator(table: "Table[SMDP]", files: FileOptions) -> str:
     if table.time_unit:
         return table.time_unit
-    if (table.model.cost[table.model.mask] == 1).all():
+    if ((table.readings.cost if table.readings else table.model.cost[table.model.mask]) == 1).all():
         return "step"
     named = files.cost or files.clock
     return f"unit of {named or ('time' if files.minimize else 'cost (time)')}"

@@ -6,24 +6,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.cli.output import err, say, text_table
-from nudge_gym.models import Solution, TransitionLog
+from nudge_gym.experiments.advice_page import MOST_CHANGES, change_table, headline, verdicts
+from nudge_gym.models import SMDP, Solution, TransitionLog
 from nudge_gym.models.errors import listing, warn
 from nudge_gym.models.files.policies import finder
+from nudge_gym.models.files.transitions import Table
 from nudge_gym.models.logs.advice import Advice
 from nudge_gym.models.logs.evidence import MOST_STATES
+from nudge_gym.models.logs.thresholds.entry import LEAST_STEPS
 from nudge_gym.models.tally import describe_thin
 
-MOST_CHANGES = 50
-"""About a screenful."""
-MOST_ROWS_PRINTED, MOST_ROWS_STORED = 3, 100
-"""How many of the rows behind a change are named in the report, and in JSON."""
+MOST_ROWS_STORED = 100
+"""How many of the rows behind a change are named in JSON."""
 
 
-def advise(log: TransitionLog, rule: dict[Any, Any] | None, minimize: bool) -> Advice | None:
-    if log.model.n_states > MOST_STATES:
+def advise(
+    table: Table[SMDP], rule: dict[Any, Any] | None, minimize: bool, levels: dict[str, Any]
+) -> Advice | None:
+    """None, with a note, for a table of states that advice cannot take."""
+    tally = table.tally
+    if (
+        tally
+        and tally.model.n_states > MOST_STATES
+        and len(table.headings) < 2
+        and not table.needs_thresholds
+    ):
         warn(f"There is no advice for a log of over {MOST_STATES:,} states. Bin its readings with `--bins`.")
-        return None
-    return log.recommend(rule, minimize=minimize)
+    elif tally and any(levels.values()) and (len(tally.count) < LEAST_STEPS or (tally.count != 1).any()):
+        warn(
+            f"Advice under limits needs a row for each of at least {LEAST_STEPS} steps, so only the estimated "
+            "model's optimum is shown."
+        )
+    else:
+        return TransitionLog._of(table).recommend(rule, minimize=minimize, **levels)
+    return None
 
 
 def rule_in_model(log: TransitionLog, rule: dict[Any, Any]) -> NDArray[np.intp]:
@@ -52,6 +68,12 @@ def advice_record(advice: Advice) -> dict[str, Any]:
         "changes": [c._asdict() | {"rows": c.rows[:MOST_ROWS_STORED].tolist()} for c in advice.changes],
         "suggestions": [suggestion._asdict() for suggestion in advice.suggestions],
         "caveats": advice.caveats,
+        "lines": advice.lines,
+        "current_lines": advice.current_lines,
+        "untried_share": advice.untried_share,
+        "measures": {
+            name: {"level": x.gain, "interval": list(x.interval)} for name, x in advice.measures.items()
+        },
     }
 
 
@@ -91,37 +113,22 @@ def log_record(
     }
 
 
-def print_advice(advice: Advice, given: bool, minimize: bool, per: str) -> None:
-    rule, count = "your rule" if given else "the usual action in the log", len(advice.changes)
-    figure, level = f"{'expense' if minimize else 'reward'} per {per}", f"{advice.confidence:.0%} interval"
-    if count:
-        say(f"Advice: change {rule} in {count:,} state{'s' * (count > 1)}", "bold")
-    else:
-        say(f"Advice: keep {rule}. The log supports no change.", "bold")
-    say(f"Its gain: {advice.gain:.6g} {figure}, {level} {_interval(advice.interval)}")
-    if count:
-        lead = f"{abs(advice.gain - advice.current_gain):.4g}, {level} {_interval(advice.improvement)}"
-        say(f"Its {'saving on' if minimize else 'lead over'} the current {advice.current_gain:.6g}: {lead}")
-        if advice.improvement[0] < 0:
-            say("That interval reaches below zero: the change is likely to help, but not sure to.")
-        text_table(
-            ["state", "now", "steps", "advised", "steps", "lead each time", "rows of the advised action"],
-            (
-                [
-                    *(change.state, change.current, f"{change.current_steps:,}"),
-                    *(change.advised, f"{change.advised_steps:,}"),
-                    f"{change.lead:.4g} ± {change.standard_error:.3g}",
-                    listing(change.rows, len(change.rows), MOST_ROWS_PRINTED),
-                ]
-                for change in advice.changes[:MOST_CHANGES]
-            ),
-            right=("steps",),
-        )
-    if count > MOST_CHANGES:
+def name_of_today(given: bool) -> str:
+    return "your rule" if given else "the usual action in the log"
+
+
+def print_advice(advice: Advice, given: bool, per: str) -> None:
+    say(headline(advice, name_of_today(given)), "bold")
+    for line in advice.lines if advice.current_lines else ():
+        say(f"  {line}")
+    for sentence in verdicts(advice, per):
+        say(sentence)
+    if advice.changes:
+        if advice.current_lines:
+            say(f"Today's rule: {'; '.join(advice.current_lines)}")
+        text_table(*change_table(advice), right=("steps",))
+    if len(advice.changes) > MOST_CHANGES:
         say(f"These are the {MOST_CHANGES} most valuable changes; --out FILE lists all.")
-    if advice.suggestions:
-        wishes = (f"{s.action!r} in {s.state!r} (about {s.more_steps:,} more)" for s in advice.suggestions)
-        say(f"Further steps that would help most: {', '.join(wishes)}.")
     if advice.caveats:
         say("Read the notes above before you follow this.", "bold")
 

@@ -9,6 +9,7 @@ from nudge_gym.cli.output import say, text_table
 from nudge_gym.cli.solve_log import print_doubts
 from nudge_gym.models import SMDP, Solution
 from nudge_gym.models.errors import listing
+from nudge_gym.models.files.transitions import Table
 from nudge_gym.models.summary import comparison, lottery_lines
 
 MOST_ROWS = 50
@@ -18,11 +19,15 @@ FEW_STATES = 6
 """With no more states than this, the table is as short as a rule."""
 
 
-def print_opening(task: str, model: SMDP, extra: dict[str, Any]) -> None:
-    source = f"a log of {extra['log']['steps']:,} steps, with " if "log" in extra else ""
-    say(f"{task}: {source}{model.n_states:,} states and {model.n_actions:,} actions")
-    if "read_as" in extra:
-        say(f"Read as: {extra['read_as']}")
+def print_opening(task: str, table: Table[SMDP]) -> None:
+    if table.needs_thresholds and (log := table.readings):
+        variables = f"{len(log.variables)} variable{'s' * (len(log.variables) > 1)}"
+        say(f"{task}: a log of {len(log):,} steps, with {variables} and {len(log.actions):,} actions")
+    else:
+        source = f"a log of {table.tally.counts.sum():,} steps, with " if table.tally else ""
+        say(f"{task}: {source}{table.model.n_states:,} states and {table.model.n_actions:,} actions")
+    if table.description:
+        say(f"Read as: {table.description}")
 
 
 def print_solution(

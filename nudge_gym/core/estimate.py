@@ -167,6 +167,26 @@ class GainEstimate:
         return self.gain
 
 
+def with_interval(value: float, interval: tuple[float, float]) -> str:
+    """A figure and its interval, to the digits that the interval's width supports.
+
+    >>> with_interval(87.07058, (82.13, 91.4)), with_interval(0.123456, (0.1231, 0.1239))
+    ('87 (82 to 91)', '0.1235 (0.1231 to 0.1239)')
+    """
+    shown, low, high = (to_precision(each, interval) for each in (value, *interval))
+    return shown if interval[0] == interval[1] == value else f"{shown} ({low} to {high})"
+
+
+def to_precision(value: float, interval: tuple[float, float]) -> str:
+    """A figure whose last digit is between a third and a thirtieth of the interval's width."""
+    width = interval[1] - interval[0]
+    if not (0 < width < math.inf and math.isfinite(value)) or width < 1e-9 * abs(value):
+        return f"{value:.{4 if width == math.inf else 10}g}"
+    digits = -math.floor(math.log10(width / 3))
+    rounded = round(value, digits) + 0.0
+    return f"{rounded:,.{max(digits, 0)}f}" if -9 < digits < 9 else f"{rounded:.10g}"
+
+
 def batches_of(amounts: Floats, costs: Floats, groups: int) -> list[Any]:
     """Each copy's stretches, joined into at most this many (amount, cost) pairs."""
     groups = min(max(groups, 1), len(costs))

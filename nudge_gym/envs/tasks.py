@@ -25,6 +25,9 @@ def is_file(name: str) -> bool:
         ".xls",
         ".npz",
         ".gz",
+        ".parquet",
+        ".feather",
+        ".hdf5",
     )
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.experiments.plots import check_picture, new_figure, save_figure
+from nudge_gym.experiments.plots import COLOURS, check_picture, new_figure, save_figure, short_label
 from nudge_gym.models.exact.occupancy import shares
 from nudge_gym.models.exact.problem import Problem
 from nudge_gym.models.policies import as_probabilities, choices_of, model_of
@@ -18,10 +18,8 @@ from nudge_gym.models.variables import state_variables
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MOST_CELLS, MOST_TICKS, MOST_KEYS, LONGEST_LABEL = 200, 16, 20, 28
-"""Along one axis, in the legend, and in characters. Further values share cells."""
-COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555")
-"""Told apart with any common form of colour blindness."""
+MOST_CELLS, MOST_TICKS, MOST_KEYS = 200, 16, 20
+"""Along one axis, and in the legend. Further values share cells."""
 RAREST = 1e-6
 """The low end of the scale of time."""
 
@@ -93,7 +91,7 @@ def plot_policy(
         patches, ["action"] * len(keys), loc="outside lower center", ncols=min(len(keys), 8)
     )
     for text, key in zip(legend.get_texts(), keys, strict=True):
-        text.set(text=_short(model.actions[used[key]]), parse_math=False)
+        text.set(text=short_label(model.actions[used[key]]), parse_math=False)
     for axes, title in (left, "Action"), (right, "Share of time"):
         axes.set_title(title)
         axes.set_facecolor("#e8e8e8")
@@ -101,7 +99,7 @@ def plot_policy(
             ticks = range(0, len(labels) if name else 0, -(-len(labels) // MOST_TICKS))
             tilt = {"rotation": 40, "ha": "right"} if axis is axes.xaxis and max(map(len, labels)) > 3 else {}
             axis.set_ticks(ticks, [labels[tick] for tick in ticks], parse_math=False, **tilt)
-            axis.set_label_text(_short(name), parse_math=False)
+            axis.set_label_text(short_label(name), parse_math=False)
     if path is not None:
         save_figure(figure, path)
     return figure
@@ -123,10 +121,5 @@ def _cells(values: NDArray[Any]) -> tuple[NDArray[np.intp], list[str]]:
     codes, distinct = pd.factorize(values, sort=values.dtype != object, use_na_sentinel=False)
     step = -(-len(distinct) // MOST_CELLS)
     return codes // step, [
-        f"{each:g}" if isinstance(each, float) else _short(each) for each in distinct[::step]
+        f"{each:g}" if isinstance(each, float) else short_label(each) for each in distinct[::step]
     ]
-
-
-def _short(label: Any) -> str:
-    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
-    return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 1]}…"

@@ -16,6 +16,15 @@ if TYPE_CHECKING:
 
 FORMATS = (".png", ".svg", ".pdf", ".jpg")
 BLUE, ORANGE = "#0072b2", "#d55e00"
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#555555")
+"""Told apart with any common form of colour blindness."""
+LONGEST_LABEL = 28
+"""The characters that fit beside an axis."""
+
+
+def short_label(label: Any) -> str:
+    text = "".join(letter if letter.isprintable() else " " for letter in str(label))
+    return text if len(text) <= LONGEST_LABEL else f"{text[: LONGEST_LABEL - 1]}…"
 
 
 def check_picture(path: str | os.PathLike[str]) -> None:

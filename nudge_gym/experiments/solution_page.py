@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nudge_gym.experiments.advice_page import write_advice_page
 from nudge_gym.experiments.heat_map import axes_of, plot_policy
 from nudge_gym.experiments.pages import write_html
 from nudge_gym.models import SimpleRule, Solution, simple_rule
 from nudge_gym.models.export import write_solution
+from nudge_gym.models.logs.advice import Advice
 from nudge_gym.models.policies import choices_of
 from nudge_gym.models.summary import comparison, lottery_lines, score
 
@@ -20,17 +22,28 @@ MOST_MAPS, MOST_ROWS = 3, 200
 
 
 def write_report(
-    best: Solution, path: str | os.PathLike[str], *, current: Any = None, title: str = "The best policy"
+    best: Solution | Advice,
+    path: str | os.PathLike[str],
+    *,
+    current: Any = None,
+    title: str = "The best policy",
 ) -> None:
-    """Write a solution as ``.html``, ``.xlsx``, ``.csv`` or ``.json``.
+    """Write a solution as ``.html``, ``.xlsx``, ``.csv`` or ``.json``, or advice from a log as ``.html``.
 
     Args:
-        best: The solution.
+        best: The solution or the advice.
         path: The file, whose suffix chooses the format.
         current: The policy in use, to compare with, in any form that ``evaluate`` takes.
         title: The heading of the page.
     """
     extra, today, target = {}, None, Path(path)
+    if isinstance(best, Advice):
+        if target.suffix.lower() != ".html" or current is not None:
+            raise ValueError(
+                "Advice is written as .html, and takes its current rule from recommend(current=)."
+            )
+        heading = "Advice from a log" if title == "The best policy" else title
+        return write_advice_page(best, target, heading, "today's rule", "unit of cost")
     if current is not None:
         choices = choices_of(best.model, current)
         today = choices if choices.ndim == 1 else choices.argmax(axis=1)
@@ -57,9 +70,8 @@ def write_page(
     today: Any = None,
     per: str = "unit of cost",
     axes: Sequence[str] = (),
-    advice: Any = None,
 ) -> None:
-    """``extra`` is as in the JSON. ``today`` and ``advice``, which a log gives, are an action for each state."""
+    """``extra`` is as in the JSON. ``today`` is an action for each state."""
     model, current, names = best.model, extra.get("current"), list(axes_of(best.model))
     pairs: list[Sequence[str]] = [axes] if axes else list(islice(combinations(names, 2), MOST_MAPS))
     write_html(
@@ -78,13 +90,13 @@ def write_page(
             for pair in pairs or [names]
         ],
         has_more_variables=len(names) > 2,
-        changes=None if today is None else _states(best, np.flatnonzero(today != best.policy), today, advice),
-        every_state=_states(best, np.arange(model.n_states), today, advice),
+        changes=None if today is None else _states(best, np.flatnonzero(today != best.policy), today),
+        every_state=_states(best, np.arange(model.n_states), today),
         notes=[*filter(None, [extra.get("read_as")]), *extra.get("notes", ())],
     )
 
 
-def _states(best: Solution, states: Any, today: Any, advice: Any) -> dict[str, Any]:
+def _states(best: Solution, states: Any, today: Any) -> dict[str, Any]:
     model = best.model
     shown = np.sort(states[np.argsort(-best.time_share[states], kind="stable")[:MOST_ROWS]])
     columns: dict[str, list[Any]] = {
@@ -93,8 +105,6 @@ def _states(best: Solution, states: Any, today: Any, advice: Any) -> dict[str, A
             str(model.actions[action]) for action in best.policy[shown].tolist()
         ],
     }
-    if advice is not None:
-        columns["advised"] = [str(advice[state]) for state in shown.tolist()]
     if today is not None:
         columns["today"] = [str(model.actions[action]) for action in today[shown].tolist()]
         columns["lost each time"] = best.loss[shown, today[shown]].tolist()

@@ -1,6 +1,7 @@
 """Tables as an XLSX workbook, in which text stays text."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,6 @@ def write_workbook(path: Path, sheets: Mapping[str, tuple[Sequence[str], Iterabl
     """Each sheet is its headings and its rows."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
     from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
 
@@ -38,7 +38,10 @@ def write_workbook(path: Path, sheets: Mapping[str, tuple[Sequence[str], Iterabl
             isinstance(value, int) and abs(value) < EXACT_DIGITS
         ):
             return value
-        text = ILLEGAL_CHARACTERS_RE.sub(lambda found: ascii(found[0])[1:-1], str(value))
+        # The format's own escape for a control character. An underscore that looks like one is escaped too.
+        text = re.sub(
+            r"_(?=x[0-9A-Fa-f]{4}_)|[\x00-\x08\x0b-\x1f]", lambda x: f"_x{ord(x[0]):04X}_", str(value)
+        )
         made = WriteOnlyCell(sheet, text[:LONGEST_TEXT])
         made.data_type, made.number_format = "s", "@"  # never a formula or an error, even once it is edited
         if bold:

@@ -152,7 +152,7 @@ def test_a_log(run):
     counts = table.value_counts(["state", "action"])
     thin = {(pair["state"], pair["action"]): pair["count"] for pair in result["log"]["thin"]}
     assert thin == counts[counts < 20].to_dict() != {}
-    _, report, said = run("solve plant_log.csv --resamples 20")
+    _, report, said = run("solve plant_log.csv --resamples 20 --verbose")
     assert said == ""
     assert "95% bootstrap interval" in report and "Too little data" in report
     assert run("solve plant_log.csv --json --resamples 0")["log"]["bootstrap_interval"] is None

@@ -140,7 +140,8 @@ def test_escape_codes_never_reach_the_terminal(run):
 
 
 def test_the_report_on_a_log_leads_with_advice(solve, run):
-    report = run("solve", "plant_export.csv", "--resamples", 20).out
+    assert "Best gain" not in run("solve", "plant_export.csv").out
+    report = run("solve", "plant_export.csv", "--resamples", 20, "--verbose").out
     assert report.index("Read as:") < report.index("Advice: change") < report.index("Best gain")
     assert "Not used: 'operator'" in report and "reward per hour" in report and "THIN" in report
 

@@ -280,8 +280,8 @@ def test_a_state_in_several_columns_with_bins(recorded):
     raw = RAW.drop(columns="state").assign(**variables(FLEET["state"]))
     raw = raw.assign(**variables(FLEET["next_state"], "next ")) if recorded else raw
     columns = {"state": ["Heat (C)", "side"]}
-    with pytest.raises(ModelError, match="is a reading"):
-        TransitionLog.read(raw, columns=columns)
+    with pytest.raises(ModelError, match=r"no table of states.*bins"):
+        TransitionLog.read(raw.filter(regex="^(?!next )"), columns=columns).bootstrap()
     log = TransitionLog.read(raw, columns=columns, bins={"heat": [60]})
     labels = dict(enumerate((heat, side) for heat in ("[-inf, 60)", "[60, inf)") for side in "lr"))
     same(

@@ -87,7 +87,7 @@ class Body:
                 index_col=False,
                 dtype={column: TYPES[kind] for column, kind in kinds.items() if kind in TYPES} or None,
                 parse_dates=[column for column, kind in kinds.items() if kind == "time"] or None,
-                date_format="ISO8601",
+                date_format="ISO8601" if "time" in kinds.values() else None,  # Alone, it makes column 0 text.
                 low_memory=len(self.data) > AT_ONCE or "category" not in kinds.values(),
                 decimal=self.mark or ".",
                 keep_default_na=False,

@@ -8,6 +8,8 @@ from typing import Any
 FORMULA = re.compile(r"'*[=+\-@\t\r]")
 SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
 WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(\.0+)?")
+SCIENTIFIC = re.compile(r"-?\d\.\d+[eE][-+]\d\d")
+"""As NumPy and C write numbers. A bare ``1E5`` may be a name."""
 CURRENCY = re.compile(r"(?:US|R)?[$€£¥₹]|\b(?:USD|EUR|GBP|CHF)\b")
 GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?![\d/]))")
 FRACTION = re.compile(r"(?:(\d+) )?(\d+) ?/ ?(0*[1-9]\d*)")
@@ -99,6 +101,8 @@ def spelling(text: str) -> str:
 
 def whole(text: str) -> int | None:
     """The integer that a label such as ``7`` or ``7.0`` stands for. ``007`` is a name."""
+    if SCIENTIFIC.fullmatch(text):
+        return int(value) if (value := float(text)).is_integer() and abs(value) < 2**53 else None
     found = WHOLE.fullmatch(text)
     return int(found[1]) if found else None
 

@@ -15,6 +15,7 @@ from nudge_gym.models.files.body import Body
 from nudge_gym.models.files.grid import HEADER_WITHIN, Grid, check_file_size
 from nudge_gym.models.files.headings import CLOCKS, FLAGS, GROUPS, LABELS, Positions, Wanted, named
 from nudge_gym.models.files.options import ReadOptions
+from nudge_gym.models.files.variables import is_reading, numbers_in
 
 MOST_BYTES = 2_000_000_000
 """Reading takes several times the file's size in memory."""
@@ -77,6 +78,8 @@ def _kinds(
     if len(data) <= SMALL:
         return kinds, None
     binned = {column for heading in options.bins for column in named(heading, header)}
+    if "probability" not in positions:
+        binned |= {column for column in positions["state"] if _is_reading(sample, column, options.decimal)}
     pairs = zip(positions["state"], positions.get("next_state", ()), strict=False)
     binned |= {following for column, following in pairs if column in binned}
     labels = [c for role in (*LABELS, *GROUPS, *FLAGS) for c in positions.get(role, ()) if c not in binned]
@@ -90,6 +93,11 @@ def _kinds(
         kinds |= {column: "number" for column in others if _all_match(NUMBER, sample, column)}
     clocks = [column for role in (*CLOCKS, "cost") for column in positions.get(role, ())]
     return kinds | {column: "time" for column in clocks if _all_match(ISO_TIME, sample, column)}, mark
+
+
+def _is_reading(sample: list[list[str]], column: int, decimal: str | None) -> bool:
+    texts = pd.Series([row[column] or None for row in sample if column < len(row)], dtype=object)
+    return is_reading(numbers_in(texts, decimal))
 
 
 def _all_match(pattern: re.Pattern[str], sample: list[list[str]], column: int) -> bool:

@@ -9,10 +9,8 @@ from nudge_gym.models.errors import ModelError
 from nudge_gym.models.files.grid import Grid
 from nudge_gym.models.files.headings import Wanted
 
-SOURCE = "The DataFrame"
 
-
-def read_frame(frame: pd.DataFrame, wanted: Wanted) -> Grid:
+def read_frame(source: str, frame: pd.DataFrame, wanted: Wanted) -> Grid:
     """Rows are numbered from 0, as ``iloc`` has them. A named index, or one of times, counts as a column."""
     columns = [(str(name), frame.iloc[:, position]) for position, name in enumerate(frame.columns)]
     for level, name in enumerate(frame.index.names):
@@ -24,15 +22,21 @@ def read_frame(frame: pd.DataFrame, wanted: Wanted) -> Grid:
     try:
         positions = wanted.positions(header)
     except ModelError as error:
-        raise ModelError(f"{SOURCE}: {error}") from None
-    cells = {position: _plain(column.reset_index(drop=True)) for position, (_, column) in enumerate(columns)}
-    return Grid(SOURCE, header, positions, pd.DataFrame(cells, copy=False), separator=",", typed=True)
+        raise ModelError(f"{source}: {error}") from None
+    cells = {position: plain(column.reset_index(drop=True)) for position, (_, column) in enumerate(columns)}
+    return Grid(source, header, positions, pd.DataFrame(cells, copy=False), separator=",", typed=True)
 
 
-def _plain(column: pd.Series) -> pd.Series:
-    """A column without pandas' own missing values, and with hashable cells."""
+def plain(column: pd.Series) -> pd.Series:
+    """A column in NumPy's own wide types, without pandas' own missing values, and with hashable cells."""
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = column.array.__arrow_array__().to_pandas(date_as_object=False)
+    if column.dtype.kind in "iu" and column.dtype.itemsize < 8 and isinstance(column.dtype, np.dtype):
+        return column.astype(np.int64)
     if column.dtype.kind in "iuf" and not isinstance(column.dtype, np.dtype):
-        return column.astype(float if column.hasnans else column.dtype.numpy_dtype)
+        return plain(column.astype(float if column.hasnans else column.dtype.numpy_dtype))
     if column.dtype.kind == "b" and column.hasnans:
         return column.astype(object)
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
@@ -41,6 +45,8 @@ def _plain(column: pd.Series) -> pd.Series:
 
 
 def _hashable(cell: Any) -> Any:
+    if isinstance(cell, np.ndarray) and cell.ndim == 1 and cell.dtype != object:
+        return tuple(cell.tolist())
     if isinstance(cell, np.ndarray | np.number | np.bool_):
         cell = cell.tolist()
     if isinstance(cell, list):

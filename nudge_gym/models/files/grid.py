@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from nudge_gym.models.errors import ModelError, listing, warn
 from nudge_gym.models.files import cells
 from nudge_gym.models.files.headings import CLOCKS, GROUPS, LABELS, Positions, key
+from nudge_gym.models.files.variables import is_reading, numbers_in, sample_of
 
 HEADER_WITHIN = 100
 """How many rows may stand above the header."""
@@ -52,6 +53,7 @@ class Grid:
         separator: That of a text file. A worksheet has none.
         typed: Whether the cells are a program's objects, which keep their type, and not what someone typed.
         remarks: What was assumed about the file, for the line that describes it.
+        readings: The columns of a log's state that hold real numbers, and so no labels to check.
     """
 
     source: str
@@ -61,13 +63,19 @@ class Grid:
     separator: str = ""
     typed: bool = False
     remarks: dict[str, str] = field(default_factory=dict)
+    readings: set[int] = field(default_factory=set)
     _coded: dict[int, Coded] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._drop_other_rows()
+        if "probability" not in self.positions and "reward" in self.positions:
+            places = (place for role in ("state", "next_state") for place in self.positions.get(role, ()))
+            self.readings = {p for p in places if is_reading(numbers_in(sample_of(self.frame[p]), None))}
         for position in (
             position for role in (*LABELS, *GROUPS) for position in self.positions.get(role, ())
         ):
+            if self.frame[position].dtype.kind == "f" or position in self.readings:
+                continue
             coded = self.coded(position)
             for code in () if coded.plain else cells.SPREADSHEET_ERRORS.intersection(coded.cells):
                 if (rows := np.flatnonzero(coded.equals(code))).size:
@@ -111,7 +119,7 @@ class Grid:
 
     def blank(self, role: str) -> NDArray[np.bool_]:
         """Whether each row's cell is empty or, for a role in several columns, its first."""
-        if role in (*LABELS, *GROUPS):
+        if role in (*LABELS, *GROUPS) and self.column(role).dtype.kind != "f":
             return self.labels(role).equals("")
         return self.column(role).isna().to_numpy()
 
@@ -120,8 +128,10 @@ class Grid:
         if not len(self.frame):
             raise self.error("There are no rows under the header.")
         others = [role for role in LABELS[1:] if role in self.positions] or ["state"]
-        repeated = self.labels("state").equals(self.heading("state")) & (len(self.positions) > 2)
-        for role in others:  # few rows are left to look at
+        repeated = np.zeros(len(self.frame), bool)
+        if self.column("state").dtype.kind != "f":
+            repeated = self.labels("state").equals(self.heading("state")) & (len(self.positions) > 2)
+        for role in others if repeated.any() else ():  # few rows are left to look at
             coded, name, rows = self.labels(role), key(self.heading(role)), np.flatnonzero(repeated)
             repeated[rows] = [key(coded.cells[code]) == name for code in coded.codes[rows]]
         unlabelled = np.logical_and.reduce([self.blank(role) for role in others])

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from nudge_gym.models.errors import ModelError
+from nudge_gym.models.files import cells
 from nudge_gym.models.files.options import Columns
 
 Positions = dict[str, list[int]]
@@ -18,7 +19,7 @@ FIGURES = ("probability", "rate", "reward", "reward_rate", "cost", "count")
 SEQUENCE = (*GROUPS, *FLAGS, *CLOCKS, "step")
 """The roles that place a row of a log among the others."""
 ROLES = (*LABELS, *FIGURES, *SEQUENCE)
-SEVERAL = ("state", "next_state", "unit", "clock")
+SEVERAL = ("state", "action", "next_state", "unit", "clock")
 """The roles that can take more than one column."""
 
 
@@ -36,10 +37,11 @@ UNIT_NOUNS = """machine van vehicle bus truck car asset equipment device press p
 NAMES = {
     role: _tiers(text)
     for role, text in {
-        "state": "state fromstate currentstate statefrom idstatefrom from s stateid observation obs condition status",
-        "action": "action decision a idaction actionid actiontaken act",
+        "state": """state fromstate currentstate statefrom idstatefrom from s stateid observation obs observations
+            states condition status""",
+        "action": "action decision a idaction actionid actiontaken act actions",
         "next_state": """nextstate tostate newstate statenext stateto idstateto next to s' s2 sp sprime snext
-            nextstateid nextobservation nextobs""",
+            nextstateid nextobservation nextobs newobs nextobservations nextstates""",
         "probability": "probability transitionprobability probabilities prob chance p",
         "rate": "transitionrate rate intensity",
         "reward": "reward rewards expectedreward profit payoff r lumpreward rew revenue earnings income",
@@ -48,10 +50,10 @@ NAMES = {
             seconds/minutes/hours/days/weeks/months/secs/mins/hrs""",
         "count": "count n/counts/frequency/freq/occurrences",
         "unit": f"unitid unit {_with_ids(UNIT_NOUNS)} id",
-        "episode": f"{_with_ids('episode')}/episodeindex/ep {_with_ids('trajectory')}",
+        "episode": f"{_with_ids('episode')}/episodeindex/ep/epsid {_with_ids('trajectory')}",
         "done": "done dones isdone episodeend islast",
-        "terminated": "terminated terminal terminals terminations isterminal",
-        "truncated": "truncated truncations timeout timeouts",
+        "terminated": "terminated terminal terminals terminations isterminal terminateds",
+        "truncated": "truncated truncations timeout timeouts truncateds episodeterminals",
         "clock": """timestamp datetime clock ts eventtime loggedat recordedat createdat when date simtime t
             period month week day hour year""",
         "start_time": "starttime startedat started start startdate begin",
@@ -64,6 +66,8 @@ TIME_SUFFIX = re.compile(
     r"(?<=duration)(in)?(ms|s|secs?|seconds|mins?|minutes|h|hrs?|hours|d|days|weeks|months)$"
     r"|(?<=time)(utc|local)$|(?<=timestamp)(utc|local|s|ms)$"
 )
+NUMBERED = {"state": r"(state|obs|observations?)\d+", "action": r"actions?\d+"}
+"""The headings of a vector that is spread over several columns."""
 MONEY = ("cost", "costs")
 MONEY_HINT = (
     "`cost` is what the reward is divided by, usually a duration. If yours is money to minimise, pass "
@@ -148,8 +152,8 @@ class Wanted:
                 found += [i for i in free if i not in found and is_duration(free[i])]
             if found:
                 return [found]
-        numbered = [i for i, name in free.items() if re.fullmatch(r"(state|obs|observation)\d+", name)]
-        return [[i] for i in numbered] if role == "state" else []
+        numbered = [i for i, name in free.items() if role in NUMBERED and re.fullmatch(NUMBERED[role], name)]
+        return [[i] for i in numbered]
 
     def _following(self, header: Sequence[str], free: dict[int, str]) -> list[list[int]]:
         """The columns such as ``next_wear`` that match the state's, if each has one."""
@@ -179,6 +183,11 @@ class Wanted:
         needed = [*self.required, *["next_state"] * ("probability" in found)]
         needed += ["reward"] * (self.needs_reward and "reward_rate" not in found)
         if missing := [role for role in needed if role not in found]:
+            if all(cells.number(cell, ".") is not None for cell in header if cell.strip()) and present:
+                raise ModelError(
+                    f"The headings are missing: the first row holds the figures {present}. Add a row that names the "
+                    "columns, such as state,action,reward."
+                )
             names, flags = " or ".join(f"`{role}`" for role in missing), " and ".join(map(flag, missing))
             message = f"There is no {names} column among: {present}. Use {flags}."
             if "reward" in missing:

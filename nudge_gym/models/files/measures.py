@@ -18,6 +18,13 @@ Vector = NDArray[np.float64]
 REMARKS = {"measures": "averaged over time", "amounts": "summed, per unit of time"}
 
 
+def forget_measures(grid: Grid) -> None:
+    """Free the columns of the measures, so that the table can be read again."""
+    for role in REMARKS:
+        grid.positions.pop(role, None)
+        grid.remarks.pop(role, None)
+
+
 def read_measures(grid: Grid, options: ReadOptions, is_log: bool, only_flags: bool) -> dict[str, Vector]:
     """The columns that were named or, in a model, the unused ones that hold only numbers, or only yes and no.
 

@@ -146,16 +146,31 @@ def _ranked(episode: Indices, unit: Indices | None, time: NDArray[Any] | None) -
     return np.argsort(order)[episode]
 
 
+def _enough(grid: Grid, first: str, rows: Indices, tied: Flags) -> list[str]:
+    """The unused columns, from ``first`` on, that it takes to tell apart all the rows of one moment."""
+    candidates, chosen = roles.unit_candidates(grid), []
+    keys = pd.DataFrame({"": np.cumsum(np.append(True, ~tied))})
+    for name in dict.fromkeys([first, *candidates]):
+        wider = keys.assign(**{name: candidates[name][rows]})
+        if wider.duplicated().sum() < keys.duplicated().sum():
+            keys = wider
+            chosen.append(name)
+    return chosen
+
+
 def _report_ties(grid: Grid, role: str, rows: Indices, tied: Flags, last: Flags, essential: bool) -> None:
     where, heading = np.flatnonzero(tied), grid.heading(role)
     shown = np.unique(np.concatenate([rows[where], rows[where + 1]]))
     timed = "cost" in grid.positions or role == "step"
     if len(where) > max(MOST_TIES * (~last).sum(), 1):
+        own = [grid.header[position].strip() for position in grid.positions.get("unit", ())]
         apart = [
             name
             for name, g in roles.unit_candidates(grid).items()
             if (g[rows[where]] != g[rows[where + 1]]).all()
         ]
+        if apart:  # One column may tell neighbours apart, and still leave rows that share a time.
+            apart = [",".join([*own, *_enough(grid, apart[0], rows, tied)])]
         reordered = np.abs(np.diff(np.sign(np.diff(rows))[~last[:-1]])).any()  # as by the day of the week
         if apart or reordered or not timed or role == "step":
             remedy = f"`--unit {apart[0]}`" if apart else f"{flag('unit')} or {flag('episode')}"

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from nudge_gym.models.errors import ModelError
+from nudge_gym.models.files import foreign
 from nudge_gym.models.files.delimited import read_delimited
 from nudge_gym.models.files.frames import read_frame
 from nudge_gym.models.files.grid import Grid
@@ -17,8 +18,6 @@ from nudge_gym.models.files.workbook import read_workbook
 
 OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "The workbook is in the old XLS format or has a password. Save it as XLSX or CSV.",
-    b"PAR1": "Parquet is not read. Open it with pandas.read_parquet, and pass the DataFrame.",
-    b"ARROW1": "Feather is not read. Open it with pandas.read_feather, and pass the DataFrame.",
     b"SQLite format": "A database is not read. Query it with pandas.read_sql, and pass the DataFrame.",
     b"\xfd7zXZ": "Of compressed files only gzip is read. Unpack this xz file.",
     b"BZh91AY": "Of compressed files only gzip is read. Unpack this bzip2 file.",
@@ -31,25 +30,30 @@ def read_grid(source: Source, wanted: Wanted, options: ReadOptions) -> Grid:
         raise ValueError(f"{name_of(source)} is not a workbook, so it has no sheet {options.sheet!r}.")
     if options.encoding is not None and kind != "text":
         raise ValueError(f"{name_of(source)} is not a text file, so it has no encoding to choose.")
-    if isinstance(source, pd.DataFrame):
-        return read_frame(source, wanted)
+    if kind == "frame":
+        return read_frame(name_of(source), foreign.as_frame(source), wanted)
+    path = Path(str(os.fspath(source)))
     if kind == "text":
-        return read_delimited(Path(source), wanted, options)
-    return read_workbook(Path(source), wanted, options.sheet)
+        return read_delimited(path, wanted, options)
+    if kind in ("minari", *foreign.MARKS.values()):
+        return read_frame(name_of(source), foreign.open_file(path, kind), wanted)
+    return read_workbook(path, wanted, options.sheet)
 
 
 def name_of(source: Source) -> str:
-    return "The DataFrame" if isinstance(source, pd.DataFrame) else str(source)
+    return str(source) if isinstance(source, str | os.PathLike) else "The DataFrame"
 
 
 def kind_of(source: Source) -> str:
-    """One of ``frame``, ``text``, ``workbook`` and ``npz``."""
-    if isinstance(source, pd.DataFrame):
+    """One of ``frame``, ``text``, ``workbook``, ``npz``, ``minari`` and the kinds of ``foreign.MARKS``."""
+    if isinstance(source, pd.DataFrame) or foreign.is_foreign(source):
         return "frame"
     if not isinstance(source, str | os.PathLike):
         raise TypeError(f"Expected a path or a pandas DataFrame, not {type(source).__name__}.")
     path = Path(source)
     if path.is_dir():
+        if foreign.minari_folder(path):
+            return "minari"
         raise IsADirectoryError(f"{path} is a folder, not a file.")
     if not path.is_file():
         raise FileNotFoundError(
@@ -57,6 +61,9 @@ def kind_of(source: Source) -> str:
         )
     with path.open("rb") as file:
         opening = file.read(16)
+    for mark, kind in foreign.MARKS.items():
+        if opening.startswith(mark):
+            return kind
     for mark, message in OTHER_FORMATS.items():
         if opening.startswith(mark):
             raise ModelError(f"{path}: {message}")

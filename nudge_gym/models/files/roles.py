@@ -1,5 +1,7 @@
 """Which column is which, where only the cells can tell; and the line that says what was decided."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -243,7 +245,7 @@ def check_one_unit(grid: Grid, order: Indices, state: Indices, action: Indices) 
 
 
 def remark_on_unused(
-    grid: Grid, options: ReadOptions, pair: Indices, states: list[object], figures: set[str]
+    grid: Grid, options: ReadOptions, pair: Indices, states: Sequence[object], figures: set[str]
 ) -> None:
     """Speak up where an unused column is probably one that the result depends on."""
     supplied = {*grid.positions, *options.columns, *figures}
@@ -257,7 +259,7 @@ def remark_on_unused(
                 f"There is no `probability` column, but {heading!r} looks like one. Name it with "
                 f"{flag('probability')}, or pass `--probability none` if the file is a log."
             )
-        if "next_state" not in supplied and not key(heading).startswith(("prev", "last", "old")):
+        if states and "next_state" not in supplied and not key(heading).startswith(("prev", "last", "old")):
             held = {str(cell).strip() for cell in column.iloc[:EXAMINED].dropna().unique()}
             if len(held & set(map(str, states))) >= IN_ORDER * max(len(held), len(states)):
                 advice = f"If it is the next state, name it with {flag('next_state')}."

@@ -4,7 +4,7 @@ import difflib
 import keyword
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -30,12 +30,15 @@ MOST_COMPARED = 200
 """How many of the rarest and of the commonest labels are compared."""
 
 
-def _variables(grid: Grid) -> list[list[Coded]]:
+def _variables(grid: Grid, readings: bool = False) -> list[list[Coded]]:
     """For each variable of the state, its column and that of the next state."""
     roles = [role for role in ("state", "next_state") if role in grid.positions]
-    return [
-        list(map(grid.coded, both)) for both in zip(*(grid.positions[role] for role in roles), strict=True)
-    ]
+    pairs = zip(*(grid.positions[role] for role in roles), strict=True)
+    return [list(map(grid.coded, both)) for both in pairs if readings or both[0] not in grid.readings]
+
+
+def _actions(grid: Grid) -> list[list[Coded]]:
+    return [[grid.coded(position)] for position in grid.positions["action"]]
 
 
 def _uses(columns: Sequence[Coded]) -> Counter[str]:
@@ -53,7 +56,7 @@ def unify_spellings(grid: Grid) -> bool:
     """Give labels that differ only in how they were typed their commonest form. Returns whether any did."""
     changes: dict[str, str] = {}
     units = [[grid.coded(position)] for position in grid.positions.get("unit", ())]
-    for columns in (*_variables(grid), [grid.labels("action")], *units):
+    for columns in (*_variables(grid), *_actions(grid), *units):
         usual: dict[str, str] = {}
         forms = {
             cell: usual.setdefault(cells.spelling(cell), cell) for cell, _ in _uses(columns).most_common()
@@ -69,7 +72,7 @@ def unify_spellings(grid: Grid) -> bool:
 
 def remark_on_slips(grid: Grid) -> None:
     """Name the rare labels of a log that are a keystroke or two from a common one. Numbers do not count."""
-    for columns in (*_variables(grid), [grid.labels("action")]):
+    for columns in (*_variables(grid), *_actions(grid)):
         uses = _uses(columns)
         ranked = [label for label, _ in uses.most_common()]
         for label in ranked[-MOST_COMPARED:]:
@@ -89,29 +92,48 @@ def _is_slip(label: str, other: str) -> bool:
     return sorted(label) == sorted(other) or difflib.SequenceMatcher(None, label, other).ratio() >= ALIKE
 
 
-def number_states(grid: Grid, options: ReadOptions) -> tuple[list[Any], list[Indices]]:
-    """The states' labels, and each row's state and, if there is one, next state. An empty cell gives -1."""
+def bins_by_position(grid: Grid, options: ReadOptions) -> dict[int, int | Sequence[float]]:
     bins = {}
     for heading, given in options.bins.items():
-        if not (found := set(named(heading, grid.header)) & set(grid.positions["state"])):
-            raise grid.error(f"There are bins for {heading!r}, which is not a column of the state.")
+        if not (
+            found := set(named(heading, grid.header)) & {*grid.positions["state"], *grid.positions["action"]}
+        ):
+            raise grid.error(
+                f"There are bins for {heading!r}, which is not a column of the state or the action."
+            )
         bins[found.pop()] = given
+    return bins
+
+
+def number_states(grid: Grid, options: ReadOptions) -> tuple[list[Any], list[Indices]]:
+    """The states' labels, and each row's state and, if there is one, next state. An empty cell gives -1."""
+    bins = bins_by_position(grid, options)
     parts = [
-        _binned(grid, position, columns, bins[position], options.decimal)
+        labelled_bins(grid, position, columns, bins[position], options.decimal)
         if position in bins
         else number(columns, grid.typed)
-        for position, columns in zip(grid.positions["state"], _variables(grid), strict=True)
+        for position, columns in zip(grid.positions["state"], _variables(grid, readings=True), strict=True)
     ]
     if len(parts) == 1:
         return parts[0]
+    return joint_labels(parts, state_record([grid.header[place] for place in grid.positions["state"]]))
+
+
+def state_record(headings: Sequence[str]) -> type[Any]:
+    return state_type(_field_names(headings))
+
+
+def joint_labels(
+    parts: Sequence[tuple[list[Any], list[Indices]]], record: Callable[..., Any]
+) -> tuple[list[Any], list[Indices]]:
+    """Labels for the combinations that occur of several columns' labels."""
     codes = [np.concatenate(rows) for _, rows in parts]
     filled = np.flatnonzero(np.min(codes, axis=0) >= 0)
     joint = np.zeros(len(filled), np.intp)
     for (values, _), code in zip(parts, codes, strict=True):
         joint = pd.factorize(joint * len(values) + code[filled], sort=True)[0]
-    example, index = np.empty(joint.max() + 1, np.intp), np.full(len(codes[0]), -1, np.intp)
+    example, index = np.empty(joint.max(initial=-1) + 1, np.intp), np.full(len(codes[0]), -1, np.intp)
     example[joint], index[filled] = filled, joint
-    record = state_type(_field_names([grid.header[position] for position in grid.positions["state"]]))
     variables = (
         [values[i] for i in code[example].tolist()] for (values, _), code in zip(parts, codes, strict=True)
     )
@@ -167,14 +189,14 @@ def number(columns: Sequence[Coded], typed: bool = False) -> tuple[list[Any], li
     return labels, rows
 
 
-def _binned(
+def labelled_bins(
     grid: Grid, position: int, columns: Sequence[Coded], given: int | Sequence[float], decimal: str | None
 ) -> tuple[list[Any], list[Indices]]:
     """A reading as the interval that holds it. The lowest and the highest interval are open-ended."""
     heading = grid.header[position].strip()
     decimal = decimal or grid.decimal_mark(columns)
     readings = [grid.values(column, heading, decimal) for column in columns]
-    edges = _edges(heading, given, readings[0][np.isfinite(readings[0])])
+    edges = edges_of(heading, given, readings[0][np.isfinite(readings[0])])
     index = [np.where(np.isnan(values), -1, np.searchsorted(edges, values, "right")) for values in readings]
     labels = [f"[{low:.12g}, {high:.12g})" for low, high in pairwise([-np.inf, *edges, np.inf])]
     occurs = np.zeros(len(labels) + 1, bool)
@@ -183,7 +205,7 @@ def _binned(
     return [labels[i] for i in np.flatnonzero(occurs[:-1])], [rank[rows] for rows in index]
 
 
-def _edges(heading: str, given: Any, values: NDArray[np.float64]) -> NDArray[np.float64]:
+def edges_of(heading: str, given: Any, values: NDArray[np.float64]) -> NDArray[np.float64]:
     if isinstance(given, int | np.integer) and 2 <= given <= MOST_BINS and len(values):
         edges = np.unique(np.quantile(values, np.arange(1, given) / given, method="higher"))
         if edges[0] == values.min():  # a bin below the least reading would be empty: put that reading alone

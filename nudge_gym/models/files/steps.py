@@ -1,5 +1,6 @@
 """From the rows of a log, as they were exported, to steps: each with its next state and its duration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -25,6 +26,8 @@ class Steps:
 
     Attributes:
         rows: Each step's position in the table.
+        arrival: Where its next state is written: a position or, past the last, one in the columns of next states.
+        repeats: Whether states come again. If not, ``coarse`` has groupings of the rows to stand in for them.
         remarks: What was made of each role, for the line that describes the table.
     """
 
@@ -33,13 +36,16 @@ class Steps:
     target: Indices
     figures: dict[str, Vector]
     rows: Indices
+    arrival: Indices
+    repeats: bool = True
+    coarse: list[Indices] = field(default_factory=list)
     history: History | None = None
     time_unit: str | None = None
     remarks: dict[str, str] = field(default_factory=dict)
 
     def take(self, index: Indices | Flags) -> None:
-        self.state, self.action, self.target, self.rows = (
-            column[index] for column in (self.state, self.action, self.target, self.rows)
+        self.state, self.action, self.target, self.rows, self.arrival = (
+            column[index] for column in (self.state, self.action, self.target, self.rows, self.arrival)
         )
         self.figures = {role: values[index] for role, values in self.figures.items()}
 
@@ -47,19 +53,39 @@ class Steps:
 class Sequencer:
     """Links each row of a log to the one that follows it, and says what it had to leave out."""
 
-    def __init__(self, grid: Grid, options: ReadOptions, steps: Steps, states: list[object]) -> None:
+    def __init__(self, grid: Grid, options: ReadOptions, steps: Steps, states: Sequence[object]) -> None:
         self.grid, self.options, self.steps, self.states = grid, options, steps, states
         self.recorded = "next_state" in grid.positions
         self.order: Order = put_in_order(grid, options, essential=not self.recorded)
         if not self.recorded and not {"unit", "episode"} & {*grid.positions, *options.columns}:
-            roles.check_one_unit(grid, self.order.rows, steps.state, steps.action)
+            for state in steps.coarse or [steps.state]:
+                roles.check_one_unit(grid, self.order.rows, state, steps.action)
         if self.recorded and self.order.clocks and not self._is_linked():
             set_clock_aside(grid, options, "in its order steps do not start where the one before ended")
             self.order = put_in_order(grid, options, essential=False)
         steps.take(self.order.rows)
+        self._remark_on_autoresets()
         self.following = np.roll(steps.state, -1)
         self.ended = self._episode_ends()
         self.kept = np.ones(len(steps.rows), bool)
+
+    def _remark_on_autoresets(self) -> None:
+        """A first step that never pays looks the same as a reset, so the rows are named and not removed."""
+        order, steps = self.order, self.steps
+        if not order.marks or "reward" not in steps.figures:
+            return
+        ends, reward = np.logical_or.reduce(list(order.marks.values())), steps.figures["reward"]
+        after = np.append(False, (ends & ~order.last)[:-1])
+        if after.sum() < LEAST_ENDINGS or reward[after].any() or ends[after].any():
+            return
+        stays = (steps.state[after] == steps.target[np.roll(after, -1)]).all()
+        is_apart = not np.isin(steps.state[after], steps.state[~after]).any()
+        if is_apart and (stays if self.recorded else reward[~after].all()):
+            self._note(
+                "Each of these rows follows the end of an episode and pays 0, like the autoreset step of a Gymnasium "
+                "vector environment. If that is what they are, remove them: they count as steps of the process.",
+                after,
+            )
 
     def _is_linked(self) -> bool:
         """Whether, in the order found, steps start where the one before ended. One into a dead end need not."""
@@ -77,7 +103,7 @@ class Sequencer:
             linked = inner & (steps.target == self.following)
             in_order = linked.sum() >= IN_ORDER * inner.sum()
         else:
-            steps.target = np.where(last, -1, self.following)
+            steps.target, steps.arrival = np.where(last, -1, self.following), np.roll(steps.rows, -1)
             steps.remarks["next_state"] = "the next row" + " of the same unit" * (
                 "unit" in self.grid.positions
             )
@@ -87,7 +113,10 @@ class Sequencer:
         self._lead_to_next_start(in_order)
         self._find_durations(in_order)
         self._leave_out_open_steps()
-        if self.order.clocks or (in_order and History.of_chain(steps.state, self.following) is not None):
+        is_chain = in_order and (
+            not steps.repeats or History.of_chain(steps.state, self.following) is not None
+        )
+        if self.order.clocks or is_chain:
             steps.history = History(np.roll(linked, 1), self._time(), self.order.unit).only(self.kept)
         steps.take(self.kept)
         return steps
@@ -126,7 +155,9 @@ class Sequencer:
         arrives = self.kept & ~self.ended & (steps.target >= 0)
         dead = np.bincount(steps.target[arrives], minlength=n) >= LEAST_ENDINGS
         dead[steps.state[self.kept]] = False
-        names = listing((repr(self.states[state]) for state in np.flatnonzero(dead)), int(dead.sum()))
+        names = listing(
+            (repr(self.states[state]) for state in np.flatnonzero(dead).tolist()), int(dead.sum())
+        )
         return arrives & dead[steps.target], names
 
     def _find_unmarked_ends(self) -> None:
@@ -158,9 +189,10 @@ class Sequencer:
                 f"columns that order them, with {flag('episode')} and {flag('step')}, or {flag('unit')}."
             )
         steps.target = np.where(self.ended, self.following, steps.target)
+        steps.arrival = np.where(self.ended, np.roll(steps.rows, -1), steps.arrival)
         # An episode's last row may only show where it ended. Then the step before it is the last.
         shown = np.flatnonzero(self.ended & (steps.action < 0) & ~np.roll(self.ended | self.order.last, 1))
-        steps.target[shown - 1] = steps.target[shown]
+        steps.target[shown - 1], steps.arrival[shown - 1] = steps.target[shown], steps.arrival[shown]
         steps.remarks["episode_ends"] = f"{self.ended.sum():,}, each leading to the next start"
 
     def _find_durations(self, in_order: bool) -> None:

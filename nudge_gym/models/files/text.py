@@ -20,6 +20,7 @@ GARBLED = re.compile(r"\w*(?:[^\x00-\x7f]{3,}|[a-z][\x80-\x9f\xa1-\xb1\xb3\xb5-\
 OTHER_FORMATS = {
     rb"(?m)^\s*(discount|values):.*\n(.*\n)*?\s*(states|actions):": "Cassandra's MDP or POMDP format",
     rb"\A(#.*\n)*(\d+ \d+( \d+)?|mdp|dtmc|ctmc)\r?\n\d+ \d+ [\d.]": "the explicit .tra format of PRISM and Storm",
+    rb"(?m)^@type: \w+": "Storm's explicit DRN format",
     rb"(?m)^\s*module \w+\s*$": "the PRISM language",
     rb'\A\s*(\[\s*)?\{\s*"': "JSON",
 }
@@ -44,6 +45,7 @@ def as_utf8(path: Path, data: bytes, encoding: str | None) -> tuple[bytes, str |
     """The text, and the encoding if that had to be assumed."""
     name = (
         encoding
+        or ("utf-8" if data.isascii() and b"\0" not in data else None)
         or chardet.detect(
             data,
             max_bytes=len(data) + 1,

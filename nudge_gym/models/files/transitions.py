@@ -1,7 +1,8 @@
 """From a table's cells to a model or a log."""
 
 import difflib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, Generic
 
 import numpy as np
@@ -12,16 +13,15 @@ from nudge_gym.models.files import cells, measures, roles, times
 from nudge_gym.models.files.grid import Grid
 from nudge_gym.models.files.headings import FIGURES, LABELS, MONEY, MONEY_HINT, SEQUENCE, flag, key
 from nudge_gym.models.files.options import ReadOptions
+from nudge_gym.models.files.readings import Readings, number_actions, sensors_of
 from nudge_gym.models.files.rewards import matching_rows
-from nudge_gym.models.files.states import number, number_states, remark_on_slips, unify_spellings
+from nudge_gym.models.files.states import number_states, remark_on_slips, unify_spellings
 from nudge_gym.models.files.steps import Sequencer, Steps
 from nudge_gym.models.files.timing import Vector
 from nudge_gym.models.tally import Indices, Model, Tally
 
 LEAST_RISING = 20
 """Durations that rise in this many rows on end are no durations."""
-READING_SHARE = 0.5
-"""A log whose states are numbers, and more than this many for each row, holds a reading that needs bins."""
 LOG_OPTIONS = ("bins", "timezone", "day_first", "max_gap", "restarts")
 
 
@@ -30,15 +30,38 @@ class Table(Generic[Model]):
     """What a file held.
 
     Attributes:
-        tally: The steps, if it is a log.
+        counted: The model. A log of readings that seldom repeat has none.
+        tally: The steps, if it is a log that has a model.
         description: How each column was understood.
         time_unit: The unit of the costs, if they are times and it is known.
+        readings: The steps with their raw readings, if those say more than the labels of their states.
+        needs_thresholds: Whether advice must find its own thresholds, and cannot go state by state.
+        headings: Those of the state's columns.
+        amounts: What each step of ``tally`` adds to each measure.
     """
 
-    model: Model
+    counted: Model | None
     tally: Tally[Model] | None = None
     description: str = ""
     time_unit: str | None = None
+    readings: Readings | None = None
+    needs_thresholds: bool = False
+    headings: Sequence[str] = ()
+    amounts: dict[str, Vector] = field(default_factory=dict)
+
+    @property
+    def model(self) -> Model:
+        if self.counted is None:
+            assert self.readings is not None
+            name = next(
+                (each for each in self.readings.variables if each.labels is None), self.readings.variables[0]
+            ).heading
+            raise ModelError(
+                f"Few states of this log come twice, or some readings are missing, so it has no table of states. "
+                f"Advice needs none. For a table, group each reading with `--bins {name}=10`, or by edges (in "
+                f"Python, bins={{{name!r}: 10}})."
+            )
+        return self.counted
 
 
 def interpret(
@@ -46,21 +69,28 @@ def interpret(
 ) -> Table[Model]:
     """The model that the rows state or, if they have no probabilities or rates, the log that they are."""
     is_log = "probability" not in grid.positions
-    _require_labels(grid, is_log)
     if not is_log:  # a model that is valid as it stands means its labels as they stand
         try:
             return _build(build, grid, options, second)
         except ModelError:
             if not unify_spellings(grid):
                 raise
+            measures.forget_measures(grid)
     else:
         unify_spellings(grid)
     return _build(build, grid, options, second)
 
 
 def _build(build: type[Model], grid: Grid, options: ReadOptions, second: Grid | None) -> Table[Model]:
-    states, (state, *recorded) = number_states(grid, options)
-    actions, (action,) = number([grid.labels("action")], grid.typed)
+    sensors = sensors_of(grid, options)
+    is_sparse = sensors is not None and sensors.is_sparse
+    states: Any
+    if sensors is not None and is_sparse:
+        states, (state, *recorded) = sensors, sensors.codes
+    else:
+        _require_labels(grid, "probability" not in grid.positions)
+        states, (state, *recorded) = number_states(grid, options)
+    actions, action = number_actions(grid, options)
     if not actions:
         raise grid.error(f"The {grid.heading('action')!r} column is empty.")
     target = recorded[0] if recorded else None
@@ -68,7 +98,15 @@ def _build(build: type[Model], grid: Grid, options: ReadOptions, second: Grid | 
         roles.settle(grid, options, state, action, target)
     is_log = not {"probability", "rate"} & set(grid.positions)
     _check_options_apply(grid, options, is_log)
-    steps = Steps(state, action, state if target is None else target, {}, np.arange(len(state)))
+    every = np.arange(len(state))
+    steps = Steps(
+        state, action, state if target is None else target, {}, every, every + len(state), not is_sparse
+    )
+    if sensors is not None and is_sparse:
+        if second is not None or {"count", "rate"} & set(grid.positions):
+            raise grid.error("A log of readings needs a row for each step, with its reward. Give it bins.")
+        if target is None and roles.unit_candidates(grid):
+            steps.coarse = sensors.quarters(len(state))
     _read_figures(grid, options, steps, allow_blank=is_log)
     if second is not None:
         keys = {"state": (states, state), "action": (actions, action)}
@@ -79,17 +117,16 @@ def _build(build: type[Model], grid: Grid, options: ReadOptions, second: Grid | 
     if "probability" in steps.figures:
         roles.check_one_model(grid, steps.figures["probability"], pair)
     columns_measured = measures.read_measures(grid, options, is_log, only_flags=True)
-    roles.remark_on_unused(grid, options, pair, states, set(steps.figures))
+    roles.remark_on_unused(grid, options, pair, () if is_sparse else states, set(steps.figures))
     if (
         "cost" in steps.figures or "rate" in steps.figures or "cost" in options.columns
     ):  # else one may be the cost
         columns_measured |= measures.read_measures(grid, options, is_log, only_flags=False)
     _remark_on_costs(grid, options, steps, is_log)
     if is_log:
-        _check_binned(grid, states)
         remark_on_slips(grid)
         steps = Sequencer(grid, options, steps, states).run()
-        states = _drop_unvisited(steps, states)
+        states = states if is_sparse else _drop_unvisited(steps, states)
         _require_figures(grid, steps)
     elif "rate" in steps.figures:
         _from_rates(grid, options, steps, pair)
@@ -106,6 +143,15 @@ def _build(build: type[Model], grid: Grid, options: ReadOptions, second: Grid | 
         steps.remarks["cost"] = "1 for each step"
     amounts = measures.by_row(grid, options, columns_measured, steps)
     description = roles.describe(grid, steps.remarks | grid.remarks)
+    readings = None
+    if is_log and sensors is not None and "count" not in figures:
+        ends = steps.rows, steps.arrival, steps.action, actions
+        paid = reward + np.zeros(len(steps.rows)), cost + np.zeros(len(steps.rows)), amounts
+        rows = grid.frame.index.to_numpy()[steps.rows]
+        readings = Readings(sensors.variables, sensors.table, *ends, *paid, rows, steps.history)
+    if readings is not None and is_sparse:
+        _check_steps(grid, steps, readings)
+        return Table(None, None, description, steps.time_unit, readings, True)
     try:
         if is_log:
             columns, rows = (
@@ -113,12 +159,16 @@ def _build(build: type[Model], grid: Grid, options: ReadOptions, second: Grid | 
                 grid.frame.index.to_numpy()[steps.rows],
             )
             tally = Tally(build, columns, states, actions, steps.history, rows)
+            if amounts or readings:
+                kept = np.isin(rows, tally.rows)
+                amounts, readings = {k: v[kept] for k, v in amounts.items()}, readings and readings.only(kept)
             if amounts:
-                kept = np.flatnonzero(np.isin(rows, tally.rows))
-                measures.attach(
-                    tally.model, tally.pair, tally.count, {k: v[kept] for k, v in amounts.items()}
-                )
-            return Table(tally.model, tally, description, steps.time_unit)
+                measures.attach(tally.model, tally.pair, tally.count, amounts)
+            headings = [grid.header[position].strip() for position in grid.positions["state"]]
+            is_real = readings is not None and sensors is not None and sensors.is_real
+            return Table(
+                tally.model, tally, description, steps.time_unit, readings, is_real, headings, amounts
+            )
         model = build.from_transitions(
             *indices, figures["probability"], reward, cost, state_labels=states, action_labels=actions
         )
@@ -219,22 +269,14 @@ def _remark_on_costs(grid: Grid, options: ReadOptions, steps: Steps, is_log: boo
         )
 
 
-def _check_binned(grid: Grid, states: list[Any]) -> None:
-    if len(states) <= max(READING_SHARE * len(grid.frame), LEAST_RISING):
-        return
-    for position in grid.positions["state"]:
-        texts, heading = (
-            [str(cell) for cell in grid.coded(position).cells[:100] if cell != ""],
-            grid.header[position],
+def _check_steps(grid: Grid, steps: Steps, readings: Readings) -> None:
+    """What building a model would check."""
+    if (wrong := ~np.isfinite(readings.reward + readings.cost) | (readings.cost < 0)).any():
+        raise grid.error(
+            "A reward must be finite, and a cost finite and not negative.", np.sort(steps.rows[wrong])
         )
-        fractions = [
-            text for text in texts if cells.whole(text) is None and cells.number(text.replace(",", "."), ".")
-        ]
-        if 2 * len(fractions) > max(len(texts), LEAST_RISING):
-            raise grid.error(
-                f"Few states come twice, since {heading.strip()!r} is a reading. Group it with `--bins "
-                f"{heading.strip()}=10`, or by edges (in Python, bins={{{heading.strip()!r}: 10}})."
-            )
+    if not readings.cost.any():
+        raise grid.error("Every step costs nothing, so there is no gain per unit of cost.")
 
 
 def _drop_unvisited(steps: Steps, states: list[Any]) -> list[Any]:

@@ -4,6 +4,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -135,4 +136,10 @@ def _find_header(sheet: Any, wanted: Wanted) -> tuple[int, int, int, list[str]]:
 
 def _cell(value: Any) -> Any:
     """Numbers stay numbers; dates, times and truth values become text."""
+    if isinstance(value, str) and "_x" in value:
+        from openpyxl.utils.escape import unescape
+
+        return unescape(value)
+    if isinstance(value, timedelta):  # ``str`` would count days, and only from the second on in words.
+        return f"{value.total_seconds():.6f} s"
     return value if value is None or type(value) in (int, float, str) else str(value)

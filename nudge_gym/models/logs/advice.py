@@ -1,7 +1,8 @@
 """Advice from a log: the current rule, changed where the evidence supports it."""
 
 import math
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,11 +10,24 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from nudge_gym.core.estimate import GainEstimate, with_interval
+from nudge_gym.core.export import write_policy
+from nudge_gym.core.portable import Data, advised
 from nudge_gym.models.errors import listing
 from nudge_gym.models.files.policies import finder
+from nudge_gym.models.files.variables import Variable
 from nudge_gym.models.logs import diagnostics
 from nudge_gym.models.logs.evidence import Evidence, Valuation
-from nudge_gym.models.logs.improvement import LEAST_STEPS, Improvement, improve, information_values, reach
+from nudge_gym.models.logs.improvement import (
+    LEAST_STEPS,
+    Improvement,
+    improve,
+    information_values,
+    reach,
+    unchanged,
+)
+from nudge_gym.models.logs.rows import read_rows
+from nudge_gym.models.rules.wording import action_name
 from nudge_gym.models.tally import Indices, Tally
 
 Rule = Mapping[Any, Any] | Callable[[Any], Any] | ArrayLike
@@ -29,7 +43,7 @@ WORTH_KNOWING = 1e-4
 
 
 class Change(NamedTuple):
-    """A state in which the advice departs from the current rule.
+    """A state in which the advice departs from the current rule or, for readings, the bounds of such states.
 
     Attributes:
         current_steps, advised_steps: How often the log shows each of the two actions there.
@@ -64,12 +78,12 @@ class Suggestion(NamedTuple):
     worth: float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Advice:
     """What ``TransitionLog.recommend`` found. The intervals are for the real process.
 
     Attributes:
-        labelled_policy: The advised action in each state.
+        labelled_policy: The advised action in each state. It is empty if the states do not repeat.
         gain: Its estimated reward (or expense) per unit cost.
         interval: A confidence interval for that gain.
         improvement: One for its lead over the current rule: the reward gained, or expense saved, per unit cost.
@@ -79,6 +93,11 @@ class Advice:
         suggestions: The further observations that would help most, best first.
         caveats: The warnings that were given, such as that the state does not seem to be Markov.
         confidence: The level of both intervals.
+        lines: The advice in words. Advice on readings is a rule, to be read from the top.
+        current_lines: For readings, the current rule in the same form.
+        untried_share: The share of the log's time in states where it has tried no action but the current one.
+        measures: For readings or under limits, each measure's level under the advice.
+        minimize: Whether the gain is an expense.
     """
 
     labelled_policy: dict[Any, Any] = field(repr=False)
@@ -91,13 +110,73 @@ class Advice:
     suggestions: list[Suggestion] = field(repr=False)
     caveats: list[str]
     confidence: float = field(repr=False)
+    lines: list[str] = field(default_factory=list)
+    current_lines: list[str] = field(default_factory=list)
+    untried_share: float = 0.0
+    measures: dict[str, GainEstimate] = field(default_factory=dict)
+    minimize: bool = False
+    _sample: Any = None
+    """Some of the log's states as a frame, with the logged action, today's and the advised one in each."""
+    _policy: Data = field(default_factory=dict)
+    _own_rule: Callable[[Any], Any] | None = None
+
+    def __repr__(self) -> str:
+        summary = f"gain {with_interval(self.gain, self.interval)}"
+        if self.changes:
+            summary += f", lead over today {with_interval(self.lead, self.improvement)}"
+        lines = listing(self.lines, len(self.lines), MOST_SUGGESTIONS, "; ")
+        return f"Advice({lines}; {summary}{f'; {len(self.caveats)} caveat(s)' * bool(self.caveats)})"
+
+    @property
+    def lead(self) -> float:
+        """The estimated reward gained, or expense saved, per unit cost."""
+        return (-1.0 if self.minimize else 1.0) * (self.gain - self.current_gain) + 0.0
+
+    def predict(self, rows: Any) -> Any:
+        """The advised action's label for each row of a frame, or for one state.
+
+        A missing reading counts as the log's median. Advice that goes state by state gives None for a new state.
+        """
+        table, is_one = read_rows(self._policy["variables"], rows)
+        if self._own_rule is not None:
+            typical = [each["typical"] for each in self._policy["variables"]]
+            labels = self._own_rule(np.where(np.isnan(table), typical, table))
+        else:
+            choices = [*self._policy["actions"], None]
+            labels = [choices[number] for number in advised(self._policy, table).tolist()]
+        return labels[0] if is_one else pd.Series(labels, dtype=object).infer_objects().to_numpy()
+
+    __call__ = predict
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a Python file whose ``act(row)`` gives the advised action, with NumPy alone."""
+        if self._own_rule is not None:
+            raise ValueError(
+                "The advice is to keep the rule that you gave, so there is no other rule to export."
+            )
+        write_policy(path, {"kind": "advice", **self._policy})
 
 
-def advise(tally: Tally[Any], current: Rule | None, minimize: bool, confidence: float) -> Advice:
+def described(
+    variables: Sequence[Variable], typical: Sequence[float] | None = None, lines: list[Data] | None = None
+) -> list[Data]:
+    """The variables as an exported policy holds them. A rule needs only those that it tests."""
+    tested = {column for line in lines or () for test in line["tests"] for column in test["columns"]}
+    return [
+        each._asdict()
+        | {"name": each.name, "typical": typical[n] if typical else None, "needed": not lines or n in tested}
+        for n, each in enumerate(variables)
+    ]
+
+
+def advise(
+    tally: Tally[Any], current: Rule | None, minimize: bool, confidence: float, changing: bool = True
+) -> tuple[Advice, float]:
+    """Advice for each state, and how much of its gain is likely to be there because it was chosen."""
     states, actions, caveats = tally.model.states, list(tally.model.actions), list[str]()
-    rule, elsewhere = _as_indices(tally, current, actions, caveats)
+    rule, elsewhere = rule_indices(tally, current, actions, caveats)
     evidence = Evidence(tally, minimize, len(actions) - tally.model.n_actions)
-    found = improve(evidence, rule)
+    found = improve(evidence, rule) if changing else unchanged(evidence.value(rule))
     before, after, sign = found.current, found.advised, -1.0 if minimize else 1.0
     shrinkage, own_shrinkage = evidence.shrinkage(after), evidence.shrinkage(before)
 
@@ -122,21 +201,28 @@ def advise(tally: Tally[Any], current: Rule | None, minimize: bool, confidence: 
     )
     weight = np.maximum(before.weight, after.weight).reshape(len(states), -1)[:, : tally.model.n_actions]
     caveats += diagnostics.doubts(tally, before) + diagnostics.outliers(tally, weight.ravel(), gain)
-    return Advice(
+    changes = _changes(tally, evidence, found, actions)
+    others = (tally.counts >= LEAST_STEPS) & (np.arange(tally.model.n_actions) != rule[:, None])
+    time = (tally.counts * tally.model.cost).sum(axis=1)
+    advice = Advice(
         labelled(after),
         gain + 0.0,
         (low + 0.0, high + 0.0),
         interval(after.gain - before.gain, shrinkage - own_shrinkage, before),
         labelled(before),
         sign * (before.gain + own_shrinkage) + 0.0,
-        _changes(tally, evidence, found, actions),
+        changes,
         _suggestions(tally, evidence, after, actions),
         caveats,
         confidence,
+        [f"{action_name(each.advised)} in {each.state}" for each in changes]
+        + [f"{'otherwise ' * bool(changes)}keep the current rule"],
+        untried_share=float(time @ ~others.any(axis=1) / time.sum()),
     )
+    return advice, found.optimism
 
 
-def _as_indices(
+def rule_indices(
     tally: Tally[Any], current: Rule | None, actions: list[Any], caveats: list[str]
 ) -> tuple[Indices, dict[Any, Any]]:
     """The rule's action in each state, and its part that the log never saw. New actions join ``actions``."""

@@ -40,18 +40,45 @@ def doubts(tally: Tally[Any], value: Valuation) -> list[str]:
         return []
     steps = np.arange(1, len(tally.pair), len(tally.pair) // MOST_EXAMINED + 1)
     now, before = (_residuals(tally, value, rows) for rows in (steps, steps - 1))
-    pair, found = tally.pair[steps], []
-    if drift := next(_drifts(history, steps, pair, now), None):
-        found.append(
-            f"The process seems to have changed over time: for the same state and action, the {drift} differs "
-            "between the periods of the log. The advice is for their average; try the latest rows alone."
-        )
-    if memory := next(_memories(tally, history, steps, now, None if drift else before), None):
-        found.append(
-            f"The state does not seem to be Markov: for the same state and action, the {memory}. Add what is "
-            "missing to the state, or the advice and its intervals may be wrong."
-        )
-    return found
+    pair = tally.pair[steps]
+    drift = next(_drifts(history, steps, pair, now), None)
+    return _sentences(drift, next(_memories(tally, history, steps, now, None if drift else before), None))
+
+
+def doubts_of_errors(history: History, action: Indices, errors: Vector, ahead: Vector) -> list[str]:
+    """The same for a log of readings, from its temporal-difference errors and the values of where its steps led."""
+    steps = np.arange(2, len(errors), len(errors) // MOST_EXAMINED + 1)
+    if len(steps) < 2 * LEAST_IN_GROUP:
+        return []
+    residual = np.zeros(len(errors))
+    for own in (np.flatnonzero(action == each) for each in np.unique(action)):
+        if errors[own].std() > 1e-6 * np.abs(ahead).max():
+            cut = (errors[own] / errors[own].std()).clip(-CLIP, CLIP)
+            residual[own] = cut - cut.mean()
+    name, now = "worth of a step", residual[steps]
+    if drift := next(_drifts(history, steps, action[steps], [(name, now)]), None):
+        return _sentences(drift, None)
+    earlier = residual[steps - 1], ahead[steps - 1] - ahead[steps - 2]
+    groups = [
+        action[steps - 1],
+        *(np.searchsorted(np.quantile(each, [1 / 3, 2 / 3]), each) for each in earlier),
+    ]
+    if any(_differ(now * history.follows[steps], group, action[steps]) for group in groups):
+        return _sentences(None, f"{name} depends on the step before")
+    differs = history.unit is not None and _differ(now, history.unit[steps])
+    return _sentences(None, f"{name} differs from unit to unit" if differs else None)
+
+
+def _sentences(drift: str | None, memory: str | None) -> list[str]:
+    changed = (
+        f"The process seems to have changed over time: for the same state and action, the {drift} differs "
+        "between the periods of the log. The advice is for their average; try the latest rows alone."
+    )
+    remembers = (
+        f"The state does not seem to be Markov: for the same state and action, the {memory}. Add what is "
+        "missing to the state, or the advice and its intervals may be wrong."
+    )
+    return [changed] * bool(drift) + [remembers] * bool(memory)
 
 
 def _residuals(tally: Tally[Any], value: Valuation, steps: Indices) -> list[tuple[str, Vector]]:

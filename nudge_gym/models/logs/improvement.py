@@ -64,7 +64,11 @@ def improve(evidence: Evidence, rule: Indices) -> Improvement:
         bias = found.optimism - (1 - NEAR_MISSES) * found.near_misses
         if found.advised.gain - current.gain - bias >= score * error:
             return found
-    return Improvement(current, current, np.zeros(evidence.n_states), np.zeros(evidence.n_states))
+    return unchanged(current)
+
+
+def unchanged(current: Valuation) -> Improvement:
+    return Improvement(current, current, *np.zeros((2, len(current.pairs))))
 
 
 def _iterate(evidence: Evidence, current: Valuation, rate: float) -> Improvement:

@@ -1,6 +1,6 @@
 """A model estimated from observed transitions, and how far it can be trusted."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -12,9 +12,11 @@ from nudge_gym.models.files.options import Bins, Columns, ReadOptions, Source
 from nudge_gym.models.files.reading import name_of
 from nudge_gym.models.files.tables import read_table
 from nudge_gym.models.files.transitions import Table
-from nudge_gym.models.logs.advice import Advice, Rule, advise
+from nudge_gym.models.logs.advice import Advice, Rule
+from nudge_gym.models.logs.recommending import recommend
 from nudge_gym.models.smdp import SMDP
 from nudge_gym.models.tally import ENOUGH, Tally
+from nudge_gym.search.prices import limits_of
 
 LEAST_RESAMPLES = 20
 """With fewer, none lies beyond a 95% interval."""
@@ -31,8 +33,6 @@ class TransitionLog:
     ([2.0, 0.0], [3, 1])
 
     Attributes:
-        model: The observed frequencies, with mean rewards and costs.
-        counts: How often each of the model's actions was seen in each of its states.
         dropped_states: The labels of the states that were left out.
         description: How each column of the file was understood, and which were not used.
         time_unit: The unit of the costs, and so of the gain, if the file shows it.
@@ -55,13 +55,25 @@ class TransitionLog:
         self._hold(Table(tally.model, tally))
 
     def _hold(self, table: Table[SMDP]) -> None:
-        assert table.tally is not None
-        self._tally = table.tally
-        self.model: SMDP = table.model
-        self.counts: NDArray[np.int64] = table.tally.counts
-        self.dropped_states: list[Any] = table.tally.dropped_states
+        self._table = table
+        self.dropped_states: list[Any] = table.tally.dropped_states if table.tally else []
         self.description: str = table.description
         self.time_unit: str | None = table.time_unit
+
+    @property
+    def model(self) -> SMDP:
+        """The observed frequencies, with mean rewards and costs. A log whose states do not repeat has none."""
+        return self._table.model
+
+    @property
+    def counts(self) -> NDArray[np.int64]:
+        """How often each of the model's actions was seen in each of its states."""
+        return self._tally.counts
+
+    @property
+    def _tally(self) -> Tally[SMDP]:
+        assert self.model and self._table.tally
+        return self._table.tally
 
     @classmethod
     def _of(cls, table: Table[SMDP]) -> "TransitionLog":
@@ -70,9 +82,10 @@ class TransitionLog:
         return log
 
     def __repr__(self) -> str:
-        size = (
-            f"{self.counts.sum():,} steps, {self.model.n_states:,} states, {self.model.n_actions:,} actions"
-        )
+        if (readings := self._table.readings) and self._table.needs_thresholds:
+            size = f"{len(readings):,} steps, {len(readings.variables)} variables, {len(readings.actions)} actions"
+        else:
+            size = f"{self.counts.sum():,} steps, {self.model.n_states:,} states, {self.model.n_actions:,} actions"
         return f"TransitionLog({size}{f'. {self.description}' * bool(self.description)})"
 
     @classmethod
@@ -94,7 +107,7 @@ class TransitionLog:
         measures: Sequence[str] | None = None,
         amounts: Sequence[str] | None = None,
     ) -> "TransitionLog":
-        """Open a log as it was exported, from a file or a DataFrame. The options are those of ``SMDP.read``.
+        """Open a log from a file, a frame or a Minari data set. The options are those of ``SMDP.read``.
 
         Without a next state, each row leads to the next row of its unit. Without durations, a clock gives them.
         """
@@ -114,25 +127,35 @@ class TransitionLog:
             amounts,
         )
         table = read_table(SMDP, path, options)
-        if table.tally is None:
+        if table.tally is None and table.readings is None:
             raise ModelError(f"{name_of(path)} holds a model, not a log. Open it with SMDP.read.")
         return cls._of(table)
 
     def recommend(
-        self, current: Rule | None = None, *, minimize: bool = False, confidence: float = 0.95
+        self,
+        current: Rule | None = None,
+        *,
+        minimize: bool = False,
+        confidence: float = 0.95,
+        at_least: Mapping[str, float] | None = None,
+        at_most: Mapping[str, float] | None = None,
     ) -> Advice:
         """The current rule, with its action changed only where the log supports that.
 
-        It warns if the state does not seem to be Markov, or if the process seems to have changed.
+        For real-valued readings it finds the variables and the thresholds that matter. It warns if the state does not
+        seem to be Markov, or if the process seems to have changed.
 
         Args:
             current: The rule in use: a mapping from states to actions, or a function of the state. Where it says
                 nothing, the rule is taken to be the action that the log shows most often.
             minimize: Treat the reward as an expense.
             confidence: The level of the intervals. It does not change the advice.
+            at_least: The lowest level allowed to some of the log's measures, per unit cost. The key ``"a/b"`` is one
+                measure as a share of another.
+            at_most: The highest.
         """
         _check_confidence(confidence)
-        advice = advise(self._tally, current, minimize, confidence)
+        advice = recommend(self._table, current, minimize, confidence, limits_of(at_least, at_most))
         for caveat in advice.caveats:
             warn(caveat)
         return advice

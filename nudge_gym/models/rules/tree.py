@@ -65,12 +65,18 @@ def features_of(variables: dict[str, NDArray[Any]]) -> list[Feature]:
 
 
 def grow(
-    features: list[Feature], states: Indices, loss: Vector, votes: Vector, most: int, by_loss: bool
+    features: list[Feature],
+    states: Indices,
+    loss: Vector,
+    votes: Vector,
+    most: int,
+    by_loss: bool,
+    price: float = 0.0,
 ) -> list[Node]:
     """The leaves of a tree with at most ``most``, grown best first.
 
     ``loss[s, a]`` is what is lost by choosing ``a`` in ``s``, and ``votes[s, a]`` the weight with which ``s`` asks
-    for ``a``. Splits lower the loss or else the Gini impurity of the votes.
+    for ``a``. Splits lower the loss or else the Gini impurity of the votes. Each leaf must save ``price``.
     """
     scale = TIE_BREAK * float(loss[states].sum(axis=0).min()) / (float(votes[states].sum()) or 1.0)
 
@@ -84,7 +90,7 @@ def grow(
         lost = loss[members].sum(axis=0)
         action = int(np.lexsort((-votes[members].sum(axis=0), lost))[0])
         node = Node(members, allowed, action, float(lost[action]))
-        if node.loss > 0 and (split := _best_split(features, members, figures[members], badness)):
+        if node.loss > price and (split := _best_split(features, members, figures[members], badness)):
             splits[node] = split
         return node
 
@@ -101,7 +107,7 @@ def grow(
             leaf(node.states[~goes], node.allowed | {number: before & ~left}),
         )
     options = _prunings(root, most)
-    return min(options.values(), key=lambda option: (option[0], len(option[1])))[1]
+    return min(options.values(), key=lambda option: (option[0] + price * len(option[1]), len(option[1])))[1]
 
 
 def _prunings(node: Node, most: int) -> dict[int, tuple[float, list[Node]]]:

@@ -1,0 +1,132 @@
+"""Other libraries' tables and data sets, opened by those libraries and turned into DataFrames."""
+
+import importlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nudge_gym.models.errors import ModelError
+from nudge_gym.models.files.readings import MOST_CELLS
+
+MARKS = {b"PAR1": "parquet", b"ARROW1": "feather", b"\x89HDF": "hdf5"}
+EPISODE_PARTS = ("observations", "actions", "rewards", "terminations", "truncations")
+"""Minari's names. An episode has one more observation than steps."""
+
+
+def is_foreign(source: Any) -> bool:
+    """Whether this is an Arrow table, a Polars frame, a Minari data set or a mapping of columns."""
+    return isinstance(source, Mapping) or any(
+        hasattr(source, name) for name in ("to_pandas", "collect_schema", "iterate_episodes")
+    )
+
+
+def minari_folder(path: Path) -> Path | None:
+    return next((each for each in (path / "data", path) if (each / "metadata.json").is_file()), None)
+
+
+def as_frame(source: Any) -> pd.DataFrame:
+    if isinstance(source, pd.DataFrame):
+        return source
+    if isinstance(source, Mapping):
+        return pd.DataFrame({name: _column(values) for name, values in source.items()})
+    if hasattr(source, "iterate_episodes"):
+        episodes = source.iterate_episodes()
+        return _joined({name: getattr(each, name) for name in (*EPISODE_PARTS, "infos")} for each in episodes)
+    _library("pyarrow", "arrow")
+    return (source if hasattr(source, "to_pandas") else source.collect()).to_pandas()
+
+
+def open_file(path: Path, kind: str) -> pd.DataFrame:
+    with _readable(path, kind):
+        if kind == "parquet":
+            parquet = _library("pyarrow.parquet", "arrow")
+            size = parquet.read_metadata(path)
+            if size.num_rows * size.num_columns > 2 * MOST_CELLS:
+                raise ModelError(
+                    f"{path}: {size.num_rows:,} rows of {size.num_columns} columns are past the limit of "
+                    f"{2 * MOST_CELLS:,} cells. Open the part that you need with pandas, and pass the DataFrame."
+                )
+            return parquet.read_table(path).to_pandas()
+        if kind == "feather":
+            return _library("pyarrow.feather", "arrow").read_table(path).to_pandas()
+        if kind == "hdf5":
+            with _library("h5py", "minari").File(path, "r") as file:
+                names = sorted(
+                    (name for name in file if name.startswith("episode_")), key=lambda x: (len(x), x)
+                )
+                if not names:
+                    raise ModelError(
+                        f"{path}: Of HDF5 files only Minari's are read, and this has no episode_0."
+                    )
+                return _joined(_loaded(file[name]) for name in names)
+        minari, folder = _library("minari", "minari"), minari_folder(path)
+        described = minari.dataset.minari_storage.MinariStorage.read_raw_metadata(folder)
+        if not {"observation_space", "action_space"} <= set(described):
+            raise ModelError(
+                f"{path}: The data set does not state its spaces, so Minari would run the code that it names. If you "
+                "trust it, open it with minari.load_dataset, and pass that."
+            )
+        return as_frame(minari.MinariDataset(folder))
+
+
+@contextmanager
+def _readable(path: Path, kind: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, AssertionError, ImportError) as error:
+        raise ModelError(f"{path}: It cannot be read as {kind}: {error}") from None
+
+
+def _library(name: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ModelError(
+            f'This format needs {name.split(".")[0]}: pip install "nudge-gym[{extra}]".'
+        ) from None
+
+
+def _loaded(item: Any) -> Any:
+    return {name: _loaded(part) for name, part in item.items()} if hasattr(item, "items") else item[()]
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    if isinstance(value, Mapping | tuple):
+        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _leaves(f"{name}.{key}", part)
+    else:
+        yield name, np.asarray(value)
+
+
+def _column(values: Any) -> Any:
+    """An array with a row for each step as one column, with an array in each cell if it has more than one number."""
+    if isinstance(values, np.ndarray) and values.ndim > 1:
+        values = values.reshape(len(values), -1)
+        values = values[:, 0] if values.shape[1] == 1 else list(map(tuple, values.tolist()))
+    return values
+
+
+def _side_by_side(value: Any) -> np.ndarray:
+    return np.hstack([part.reshape(len(part), -1) for _, part in _leaves("", value)])
+
+
+def _joined(episodes: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
+    """A row for each step. The numbers in ``infos``, such as the cost, become columns."""
+    pieces = []
+    for number, episode in enumerate(episodes):
+        seen, steps = _side_by_side(episode["observations"]), len(episode["rewards"])
+        piece = {"episode": np.full(steps, number), "observations": seen[:-1], "next_observations": seen[1:]}
+        piece |= {name: _side_by_side(episode[name]) for name in EPISODE_PARTS[1:]}
+        infos = episode.get("infos")
+        for name, values in _leaves("", infos if isinstance(infos, Mapping) else {}):
+            if values.shape in ((steps,), (steps + 1,)) and values.dtype.kind in "biuf":
+                piece.setdefault(name.removeprefix(".").removeprefix("measures."), values[-steps:])
+        pieces.append(piece)
+    shared = [name for name in (pieces[0] if pieces else ()) if all(name in piece for piece in pieces)]
+    return as_frame({name: np.concatenate([piece[name] for piece in pieces]) for name in shared})

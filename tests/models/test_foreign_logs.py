@@ -1,0 +1,98 @@
+"""Logs and tables as other programs write them."""
+
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from caveats import expects
+
+from nudge_gym import SMDP, TransitionLog, solve
+from nudge_gym.models import ModelError, ModelWarning
+from nudge_gym.models.workbook_export import write_workbook
+
+TABLES = Path(__file__).parents[1] / "data/tables"
+pytestmark = expects(".*No later row shows", ".*The clock does not show")
+
+
+def paying_three(**columns):
+    return pd.DataFrame({"state": [0, 1] * 12, "action": "run", "reward": 3.0} | columns)
+
+
+def test_arrow_sparse_and_narrow_columns():
+    arrow = pytest.importorskip("pyarrow")
+    hours, days = (pd.date_range("2024-03-01", periods=24, freq=step) for step in "hD")
+
+    def column(values, kind):
+        return pd.Series(values, dtype=pd.ArrowDtype(kind))
+
+    for frame, gain in [
+        (paying_three(timestamp=column(hours, arrow.timestamp("us"))), 3),
+        (paying_three(date=column(days.date, arrow.date32())), 3 / 24),
+        (paying_three(state=column([[0, 1], [1, 0]] * 12, arrow.list_(arrow.int64()))), 3),
+        (paying_three(reward=pd.arrays.SparseArray([3.0] * 24)), 3),
+        (paying_three(state=np.int8([*range(128)] * 4)), 3),
+    ]:
+        assert TransitionLog.read(frame).recommend().gain == pytest.approx(gain)
+
+
+def test_whole_numbers_as_numpy_saves_them(tmp_path):
+    state, action = np.random.default_rng(0).integers(2, size=(2, 400))
+    np.savetxt(
+        tmp_path / "log.csv", np.c_[state, action, action], delimiter=",", header="state,action,reward"
+    )
+    assert TransitionLog.read(tmp_path / "log.csv").recommend({0: 0, 1: 0}).labelled_policy == {0: 1, 1: 1}
+
+
+def test_autoreset_rows_are_named():
+    episode = [(0, 1, 3.0, 1, False), (1, 1, 3.0, 2, True), (2, 1, 0.0, 0, False)]
+    frame = pd.DataFrame(episode * 30, columns=["obs", "action", "reward", "next_obs", "terminated"])
+    with pytest.warns(ModelWarning, match="rows 2, 5, .*autoreset"):
+        TransitionLog.read(frame)
+    assert TransitionLog.read(frame[frame.obs < 2]).recommend().gain == pytest.approx(3)
+
+
+def test_a_workbook_with_long_durations_and_control_characters(tmp_path):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["state", "action", "next_state", "probability", "reward", "duration"])
+    book.active.append(["on", "run", "on", 1, 90, timedelta(hours=30)])
+    book.save(tmp_path / "long.xlsx")
+    assert solve(SMDP.read(tmp_path / "long.xlsx")).gain == pytest.approx(3)
+    labels = ["a\x07b", "a_x0007_b"]
+    rows = [[state, "go", after, 1, 1] for state, after in (labels, labels[::-1])]
+    write_workbook(
+        tmp_path / "odd.xlsx", {"model": (["state", "action", "next_state", "probability", "reward"], rows)}
+    )
+    assert list(SMDP.read(tmp_path / "odd.xlsx").states) == labels
+
+
+def test_a_unit_in_two_columns_is_suggested_whole():
+    with pytest.raises(ModelError, match="--unit machine,part"):
+        TransitionLog.read(TABLES / "two_part_unit.csv")
+    log = TransitionLog.read(TABLES / "two_part_unit.csv", columns={"unit": "machine,part"})
+    assert log.recommend().gain == pytest.approx(2)
+
+
+def test_a_label_in_capitals_keeps_the_measures():
+    with pytest.warns(ModelWarning, match="Read 'WORN' as 'worn'"):
+        best = solve(SMDP.read(TABLES / "plant_measures_case.csv"))
+    assert best.measures == pytest.approx({"crew": 0.054348, "up": 0.927019}, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("lamp.drn", "DRN format"), ("no_header.csv", "headings are missing")]
+)
+def test_a_refusal_names_its_cause(name, cause):
+    with pytest.raises(ModelError, match=cause):
+        TransitionLog.read(TABLES / name)
+
+
+def test_a_damaged_parquet_file_is_refused(tmp_path):
+    pytest.importorskip("pyarrow")
+    paying_three().to_parquet(tmp_path / "log.parquet")
+    (tmp_path / "log.parquet").write_bytes((tmp_path / "log.parquet").read_bytes()[:200])
+    with pytest.raises(ModelError, match="cannot be read as parquet"):
+        TransitionLog.read(tmp_path / "log.parquet")
