@@ -10,7 +10,7 @@ from typing import Any
 
 from nudge_gym.agents.learner import Finding, Learner
 from nudge_gym.agents.method import Method, Phase, Report, Run
-from nudge_gym.agents.saving import Snapshot
+from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Task
 from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
@@ -149,7 +149,8 @@ class PhaseRun(NudgingRun):
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        return self.learner.description
+        learner = self.learner
+        return f"{learner.description}. {NO_UPPER_BOUND[:-1]}" if learner.trial_share else learner.description
 
     @property
     def num_timesteps(self) -> int:
@@ -158,7 +159,9 @@ class PhaseRun(NudgingRun):
     @property
     def caveats(self) -> list[str]:
         loop = self.loop
-        return list(loop.caveats) if loop.phases else ["The samples so far give no estimate of the gain."]
+        if not loop.phases:
+            return ["The samples so far give no estimate of the gain."]
+        return [each for each in loop.caveats if each != NO_UPPER_BOUND]
 
     @property
     def policy(self) -> Any:
@@ -256,12 +259,19 @@ class PhaseRun(NudgingRun):
         return self._record(self._loop, finding) if finding else None
 
     def _record(self, loop: NudgingLoop, finding: Finding) -> Phase:
-        phase = loop.finish(finding, self.learner.steps)
+        phase = loop.finish(finding if self.learner.anytime else self._witnessed(finding), self.learner.steps)
         # Until its trial, nothing shows that the policy earns what the learner thinks.
         if self.learner.trial_share:
             loop.phases[-1] = replace(phase, interval=(-math.inf, math.inf))
             loop.caveats = (*finding.caveats, UNTRIED)
         return loop.phases[-1]
+
+    def _witnessed(self, finding: Finding) -> Finding:
+        """The finding of a trial, in the light of all that the run has seen."""
+        if finding.gain is None or finding.interval is None or math.isfinite(finding.interval[1]):
+            return finding
+        low, caveats = self._task.witness.judge(finding.gain, finding.interval[0])
+        return replace(finding, interval=(low, math.inf), caveats=(*finding.caveats, *caveats))
 
     def _try_policy(self, report: Report) -> None:
         if self._open and self.learner.anytime:
@@ -274,14 +284,12 @@ class PhaseRun(NudgingRun):
         self._tried, verdict = True, trial.verdict()
         if verdict and loop.phases:
             last = loop.phases[-1]
-            caveats = (
-                *(each for each in loop.caveats if each not in (UNTRIED, NO_UPPER_BOUND)),
-                *verdict.caveats,
-            )
+            low, seen = self._task.witness.judge(verdict.gain, verdict.low)
+            earlier = (each for each in loop.caveats if each != UNTRIED)
             shown = (
-                max(last.gain, verdict.low) if self.learner.estimates_optimum else verdict.gain,
-                (verdict.low, math.inf),
-                (*dict.fromkeys(caveats), NO_UPPER_BOUND),
+                max(last.gain, low) if self.learner.estimates_optimum else verdict.gain,
+                (low, math.inf),
+                tuple(dict.fromkeys((*earlier, *verdict.caveats, *seen))),
             )
             report(loop.note(Finding(Answer(last.value, last.error), *shown), self.learner.steps, last.rho))
 
@@ -307,11 +315,14 @@ class PhaseRun(NudgingRun):
             "tried": self._tried,
             "plan": [self._budget, self._target, self._phase_end, loop.rho, self._open, loop.finds_floor],
         }
-        return Snapshot(data, inner.arrays)
+        return Snapshot(data, inner.arrays | prefixed("witness", self._task.witness.arrays()))
 
     def restore(self, snapshot: Snapshot) -> None:
         data, loop = snapshot.data, self._loop
-        self.learner.restore(Snapshot(data["learner"], snapshot.arrays))
+        own = {name: array for name, array in snapshot.arrays.items() if not name.startswith("witness.")}
+        self.learner.restore(Snapshot(data["learner"], own))
+        if seen := under("witness", snapshot.arrays):  # Release 0.2 kept none.
+            self._task.witness.restore(seen)
         loop.restore(data, loop.search)
         loop.caveats = tuple(data["caveats"])
         self._budget, self._target, self._phase_end, loop.rho, self._open, loop.finds_floor = data["plan"]

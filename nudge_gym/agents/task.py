@@ -14,6 +14,7 @@ from nudge_gym.models.process.negation import negated_process
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling import Source, as_source
 from nudge_gym.sampling.process import is_plain_process
+from nudge_gym.sampling.witness import Witness
 from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.nudged import is_nudged, refuse_old_gym
 from nudge_gym.wrappers.renewal import is_bare
@@ -25,22 +26,32 @@ class Task:
     Attributes:
         given: The task as the user gave it.
         wrapper: A single environment in its ``NudgedRewardWrapper``; None for any other task.
+        witness: It sees the steps of every source.
     """
 
     def __init__(self, given: Any, recurrent_state: Any, cost: Cost) -> None:
         self.given, self.recurrent_state, self.cost = given, recurrent_state, cost
         self.wrapper = nudged(given, recurrent_state, cost) if isinstance(given, gymnasium.Env) else None
+        self.witness = Witness(_variables_of(given))
         self.codec = self.source().codec
 
     def source(self, seed: int | None = None, copies: int | None = None) -> Source:
         """A new source, with no wrapper in the way that the user did not put there."""
-        return as_source(
+        source = as_source(
             self.given, cost=None if self.cost == "cost" else self.cost, seed=seed, copies=copies
         )
+        source.witness = self.witness.see
+        return source
 
     @property
     def env(self) -> NudgedRewardWrapper:
         return self.wrapper or nudged(self.given, self.recurrent_state, self.cost)
+
+
+def _variables_of(task: Any) -> tuple[str, ...]:
+    """The names of an observation's numbers, where it is a process's state."""
+    bottom = getattr(task, "unwrapped", None)
+    return bottom.process.variables if isinstance(bottom, ProcessEnv) and is_bare(task) else ()
 
 
 def as_env(task: Any) -> Any:

@@ -9,13 +9,14 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from nudge_gym.agents.comparison import Bench, seeds_of
+from nudge_gym.core.batches import LEAST_WARM_UP
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate, Sums, ratio_of
 from nudge_gym.models.errors import InfeasibleError
 from nudge_gym.models.process.simulator import UnknownActionError
 from nudge_gym.models.status import status_line
-from nudge_gym.sampling.paired import LEAST_WARM_UP, compared
+from nudge_gym.sampling.paired import compared
 from nudge_gym.sampling.process import Bound
 from nudge_gym.search.tuning import Axis, Parameters, Score, Tried, axes_of, search
 

@@ -6,6 +6,7 @@ of a difference between two gains is the sum of the differences between their ce
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +15,9 @@ Floats = NDArray[np.float64]
 
 BATCHES = 32
 """An error rests on about this many batches: enough for Student's interval, and each still long."""
+LEAST_WARM_UP = 4
+"""In a trial this many stretches come before the batches, and are never measured: a ninth of the run."""
+STRETCHES = LEAST_WARM_UP + BATCHES
 LEAST_BATCHES = 8
 """Batches that resemble their neighbours are joined down to this many. With fewer, Student's factor soars."""
 ROUNDING = 1e-12
@@ -84,10 +88,15 @@ def interval_of(
     return (centre - reach * error + min(lean, 0.0), centre + reach * error + max(lean, 0.0)), error
 
 
+def spells_in(surplus: Floats) -> float:
+    """About how many independent spells each copy's run is worth."""
+    correlation = persistence(surplus)
+    return len(surplus) * (1 - correlation) / (1 + correlation)
+
+
 def mixes_slowly(surplus: Floats) -> bool:
     """Whether the run is too short beside the time for which the process remembers where it was."""
-    correlation = persistence(surplus)
-    spells = len(surplus) * (1 - correlation) / (1 + correlation)
+    spells = spells_in(surplus)
     return len(surplus) >= BATCHES // 2 and spells < max(LEAST_SPELLS_EACH, LEAST_SPELLS / surplus.shape[1])
 
 
@@ -97,7 +106,13 @@ def events_in(surplus: Floats) -> float:
     return float(squares.sum() ** 2 / np.vdot(squares, squares)) if squares.any() else math.inf
 
 
-def transient_of(surplus: Floats) -> int:
+def warm_up_of(surpluses: Iterable[Floats]) -> int:
+    """How many of the ``STRETCHES`` to leave out: twice as many as show the start, while half of the batches remain."""
+    lasts = max(map(_transient_of, surpluses), default=0)
+    return min(LEAST_WARM_UP * max(-(-2 * lasts // LEAST_WARM_UP), 1), STRETCHES - BATCHES // 2)
+
+
+def _transient_of(surplus: Floats) -> int:
     """How many stretches, from the first on, stand apart from the later half on the same side."""
     totals = _scaled(surplus)[0].sum(axis=1)
     later = totals[len(totals) // 2 :]

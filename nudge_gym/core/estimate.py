@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -185,13 +185,6 @@ def to_precision(value: float, interval: tuple[float, float]) -> str:
     digits = -math.floor(math.log10(width / 3))
     rounded = round(value, digits) + 0.0
     return f"{rounded:,.{max(digits, 0)}f}" if -9 < digits < 9 else f"{rounded:.10g}"
-
-
-def batches_of(amounts: Floats, costs: Floats, groups: int) -> list[Any]:
-    """Each copy's stretches, joined into at most this many (amount, cost) pairs."""
-    groups = min(max(groups, 1), len(costs))
-    starts = np.arange(groups) * len(costs) // groups
-    return np.column_stack([np.add.reduceat(sums, starts).ravel() for sums in (amounts, costs)]).tolist()
 
 
 def ratio_of(

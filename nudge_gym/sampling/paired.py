@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nudge_gym.core.batches import BATCHES, surplus_of, transient_of
+from nudge_gym.core.batches import STRETCHES, surplus_of, warm_up_of
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.estimate import GainEstimate, Sums, difference_of
 from nudge_gym.core.masks import Flags
@@ -16,10 +16,6 @@ from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.sampling.policies import as_policy
 from nudge_gym.sampling.rollouts import random_state_kept
 from nudge_gym.sampling.source import Source
-
-LEAST_WARM_UP = 4
-"""This many stretches come before the usual batches, and are never measured: a ninth of the run."""
-STRETCHES = LEAST_WARM_UP + BATCHES
 
 
 class Paired(NamedTuple):
@@ -57,10 +53,9 @@ def seeded_run(policy: Policy, source: Source, steps: int, seed: int) -> Sums:
 
 
 def compared(runs: Sequence[Sums], confidence: float = 0.95) -> list[Paired]:
-    """The figures of some seeded runs, after a warm-up twice as long as the start shows in any gain or difference."""
+    """The figures of some seeded runs, after a warm-up that hides the start from every gain and difference."""
     cells = [surplus_of(run.rewards, run.costs) for run in runs if run.costs.any()]
-    lasts = max(map(transient_of, [*cells, *(each - cells[0] for each in cells[1:])]), default=0)
-    warm_up = min(LEAST_WARM_UP * max(-(-2 * lasts // LEAST_WARM_UP), 1), STRETCHES - BATCHES // 2)
+    warm_up = warm_up_of([*cells, *(each - cells[0] for each in cells[1:])])
     estimates = [run.after(warm_up).estimate(confidence) for run in runs]
     return [Paired(each, difference_of(each, estimates[0], confidence)) for each in estimates]
 

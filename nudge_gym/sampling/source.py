@@ -46,6 +46,9 @@ class Source(ABC):
     reads_masks = True
     """If not, ``masks`` allow everything."""
 
+    witness: OnStep | None = None
+    """It is shown every step that ``step`` takes."""
+
     observations: Rows
     masks: Flags
 
@@ -78,6 +81,8 @@ class Source(ABC):
         self.started = True
         self.steps += self.copies
         self.earned += step.reward.sum(), step.cost.sum()
+        if self.witness is not None:
+            self.witness(step)
         return step
 
     def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:

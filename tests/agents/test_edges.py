@@ -6,7 +6,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from caveats import NO_UPPER_BOUND, expects
+from caveats import expects
 from gymnasium import spaces
 from rings import Ring
 
@@ -50,7 +50,7 @@ def test_arrays_with_the_action_last_are_recognised():
     assert solve(SMDP.from_arrays(np.transpose(P, (0, 2, 1)), rewards)).gain == pytest.approx(2)
 
 
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_a_run_goes_on_after_one_observation_that_is_not_a_number():
     class Glitch(Ring):
         def step(self, action):
@@ -71,7 +71,7 @@ def plain_q_learning(monkeypatch):
     ]
 
 
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_the_example_learner_values_the_recurrent_state_and_not_state_0(plain_q_learning):
     env = gym.make("BertsekasT2-v0")
     learner = plain_q_learning(env, learning_rate=0.05)
@@ -81,7 +81,7 @@ def test_the_example_learner_values_the_recurrent_state_and_not_state_0(plain_q_
     assert agent.interval[0] <= solve(env.unwrapped.model).gain == pytest.approx(agent.gain, rel=0.1)
 
 
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_a_learner_of_three_methods_needs_no_recurrent_state():
     class Bandit:
         """Takes the action with the best mean pay in each phase."""

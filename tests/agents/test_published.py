@@ -5,7 +5,7 @@ import math
 import gymnasium as gym
 import numpy as np
 import pytest
-from caveats import AS_PUBLISHED, NO_UPPER_BOUND, UNTRIED, expects
+from caveats import AS_PUBLISHED, UNTRIED, expects
 from known_tasks import CASES, regret, table_env
 
 from nudge_gym import SMDP, GainSearch, OptimalNudgingAgent, RivalAgent, solve
@@ -24,7 +24,7 @@ def test_the_solves_are_within_the_logarithmic_bound(seed):
 
 
 @pytest.mark.parametrize("name", ["howard_taxicab", "gosavi_smdp"])
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_r_max_is_called_within_that_bound(name):
     env = table_env(name)
     agent = OptimalNudgingAgent(

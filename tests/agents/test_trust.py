@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 import simulators
-from caveats import AS_PUBLISHED, NO_RETURN, NO_UPPER_BOUND, UNTRIED, expects
+from caveats import AS_PUBLISHED, NO_RETURN, UNTRIED, expects
 from gymnasium import spaces
 from known_tasks import regret, table_env
 
@@ -56,7 +56,7 @@ def test_a_choice_that_cannot_be_revisited_leaves_the_best_gain_unbounded(make, 
 
 
 @pytest.mark.parametrize("inner", LEARNERS)
-@expects("One observation came with different", NO_UPPER_BOUND)
+@expects("One observation came with different")
 def test_a_mask_that_changes_is_obeyed_at_every_step(inner):
     env = simulators.changing_mask()
     move = env.move
@@ -130,7 +130,7 @@ def test_a_tolerance_does_not_stop_before_a_rare_disaster(seed):
 
 
 @pytest.mark.parametrize("inner", LEARNERS)
-@expects("The rewards have heavy tails", NO_UPPER_BOUND)
+@expects("The rewards have heavy tails")
 def test_heavy_tails_are_noticed_with_their_direction(inner):
     caveats = " ".join(learn(simulators.heavy_tail(), inner, 30_000).caveats)
     assert "heavy tails" in caveats and "worse than reported" in caveats
@@ -143,28 +143,31 @@ def test_an_incomplete_state_is_noticed():
 
 
 @pytest.mark.parametrize("inner", ["auto", "fitted"])
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_a_time_limits_reset_does_not_pass_for_gain(inner):
     assert 1.5 < learn(simulators.kiln(), inner).interval[0] <= 2 + 1e-6  # Counting resets would give 2.588.
 
 
 @pytest.mark.parametrize("inner", ["q-learning", "two-tables"])
-@expects(NO_UPPER_BOUND, "A time limit reset the task")
+@expects("A time limit reset the task")
 def test_a_trial_that_a_time_limit_cut_proves_nothing(inner):
     agent = learn(simulators.kiln(), inner)
     assert agent.interval[0] == -math.inf and "Remove the time limit" in " ".join(agent.caveats)
 
 
 @pytest.mark.parametrize("rule", [None, "minmax"])
-@expects(NO_UPPER_BOUND, AS_PUBLISHED)
+@expects(AS_PUBLISHED)
 def test_a_learner_that_never_finds_the_far_reward_says_that_it_has_no_bound(rule):
     agent = OptimalNudgingAgent(gym.make("RiverSwim-v0"), "q-learning", rule=rule, seed=1).learn(500_000)
-    assert agent.caveats and (rule or holds(agent, 0.428622))
+    if rule:
+        assert agent.caveats
+    else:
+        assert holds(agent, 0.428622) and "cannot bound the best gain" in agent.description
 
 
 @pytest.mark.parametrize("inner", ["auto", "q-learning", "jacobi", "fitted"])
 @pytest.mark.parametrize("wrap", [lambda env: env, gym.wrappers.RecordEpisodeStatistics])
-@expects(NO_UPPER_BOUND)
+@expects()
 def test_minimising(inner, wrap):
     env = wrap(table_env("howard_toymaker"))
     if inner == "jacobi" and type(env) is gym.wrappers.RecordEpisodeStatistics:

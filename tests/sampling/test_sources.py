@@ -168,7 +168,6 @@ def test_every_way_of_stepping_gives_the_same_transitions(task, way):
 
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
-@pytest.mark.filterwarnings("ignore:This learner shows what its policy earns")
 @pytest.mark.parametrize(
     ("task", "way"),
     [(task, list(WAYS)[(n + k) % len(WAYS)]) for n, task in enumerate(TASKS) for k in (0, 5)],

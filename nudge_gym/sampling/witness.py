@@ -1,0 +1,184 @@
+"""What all of a run's samples say against the figure from its last trial."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.core.batches import Floats
+from nudge_gym.core.transitions import Transitions
+
+BLOCK = 1 << 12
+"""At most this many samples wait to be counted together."""
+RECENT = 0.07
+"""A trial has at least this share of a run's samples, and they are its latest."""
+MARK_GROWTH = 1.01
+"""The totals are noted each time the samples have grown by this factor, which places ``RECENT`` well enough."""
+DRIFT_ERRORS = 6.0
+"""A settled variable's net movement stays within one standard error of a random walk, and this is far beyond it."""
+FEW_CHANGES = 100
+"""A variable that changed less often in the whole run changed about ten times or less in a trial."""
+LONG_STAY = 1 / 200
+"""Its stays matter if they last this share of the run, which is a tenth or so of a trial."""
+SPIKES = 64
+"""The deepest one-step losses that are kept. With more of a size than this, a trial meets its share of them."""
+ERRORS = 2.2
+"""The reach of a trial's lower end, in standard errors."""
+LEAST_FOR_TIE = 1000
+"""In fewer samples, a lack of variety says little."""
+TIE = 1e-12
+"""Rewards per unit cost that differ by a smaller share are equal but for rounding."""
+
+NO_REWARD = (
+    "No reward was found: all {samples:,} steps paid 0, so nothing was learnt. Give more steps, or a reward that "
+    "exploration can reach."
+)
+ALL_TIE = (
+    "All policies tie: each of the {samples:,} steps paid {gain:g} per unit cost, whatever the action. If longer "
+    "episodes are the aim, give their end a penalty, or a cost with ContinuingWrapper."
+)
+DRIFTS = (
+    "{name} {moves} steadily, so later states may be unlike any that were sampled, and the policy may do far worse "
+    "there. Leave a clock or a running total out of the observation. If it is a queue or a stock, the policy is "
+    "unstable, or needs more steps to settle."
+)
+SELDOM = (
+    "{name} changed only {changes} time(s) in the whole run, so the run is too short for a variable that changes so "
+    "seldom, and the gain may be off either way. Give far more steps."
+)
+
+MARKS = "marked_samples", "marked_totals"
+NET, SQUARED_MOVES, CHANGES, SUM, SQUARES = range(5)
+"""The rows of the totals, which have a column for each variable."""
+
+
+class Witness:
+    """Keeps a few totals of every step that it is shown.
+
+    Args:
+        names: The name of each number of an observation, if they have names.
+    """
+
+    def __init__(self, names: Sequence[str] = ()) -> None:
+        self._names = names
+        self._waiting: list[Transitions] = []
+        self._last: Floats | None = None
+        """The last two rewards of each copy."""
+        self._marks: list[tuple[int, Floats]] = []
+        self._samples, self._copies = 0, 1
+        self._cost, self._ratios = 0.0, [math.inf, -math.inf]
+        self._spikes, self._totals, self._origin = np.zeros(0), np.zeros((5, 0)), np.zeros(0)
+
+    def see(self, step: Transitions) -> None:
+        self._waiting.append(step)
+        if len(self._waiting) * len(step.reward) >= min(max(self._samples * (MARK_GROWTH - 1), 64), BLOCK):
+            self._count()
+
+    def judge(self, gain: float, low: float) -> tuple[float, tuple[str, ...]]:
+        """A lower end for a gain that the latest samples gave, and the caveats."""
+        self._count()
+        if not self._cost:
+            return low, ()
+        least, most = self._ratios
+        if self._samples >= LEAST_FOR_TIE and most - least <= TIE * abs(most) < math.inf:
+            return low, ((ALL_TIE if most else NO_REWARD).format(samples=self._samples, gain=abs(most)),)
+        caveats = (*self._drifting(), *self._seldom())
+        return -math.inf if caveats else low - self._unseen_losses(gain - low), caveats
+
+    def arrays(self) -> dict[str, Any]:
+        self._count()
+        figures = np.array([self._samples, self._copies, self._cost, *self._ratios])
+        kept = {"figures": figures, "spikes": self._spikes, "totals": self._totals, "origin": self._origin}
+        return kept | {name: np.array([mark[n] for mark in self._marks]) for n, name in enumerate(MARKS)}
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        samples, copies, self._cost, *self._ratios = arrays["figures"].tolist()
+        self._samples, self._copies = int(samples), int(copies)
+        self._spikes, self._totals, self._origin = (arrays[name] for name in ("spikes", "totals", "origin"))
+        self._marks = list(zip(*(arrays[name] for name in MARKS), strict=True))
+
+    def _count(self) -> None:
+        steps, self._waiting = self._waiting, []
+        if not steps:
+            return
+        columns: Any = Transitions._make(zip(*steps, strict=True))
+        rewards, costs, counted = np.array(columns.reward), np.array(columns.cost), np.array(columns.is_sample)
+        self._samples, self._copies = self._samples + int(counted.sum()), rewards.shape[1]
+        self._cost += float(costs.sum())
+        with np.errstate(divide="ignore"):
+            paid = (costs > 0) | (rewards != 0)
+            ratios = np.append(rewards[paid] / costs[paid], [each for each in self._ratios if self._is_met])
+        self._ratios = [float(ratios.min(initial=math.inf)), float(ratios.max(initial=-math.inf))]
+        self._count_spikes(rewards)
+        if steps[0].observation.dtype != object and counted.any():
+            kept = counted.ravel()
+            self._count_moves(
+                *(np.concatenate(rows)[kept] for rows in (columns.observation, columns.next_observation))
+            )
+
+    @property
+    def _is_met(self) -> bool:
+        return self._ratios[0] <= self._ratios[1]
+
+    def _count_spikes(self, rewards: Floats) -> None:
+        """A spike lies below both its neighbours in time. A long slide under a poor policy is none."""
+        if self._last is not None and self._last.shape[1] == rewards.shape[1]:
+            rewards = np.vstack([self._last, rewards])
+        depths = np.minimum(rewards[:-2], rewards[2:]) - rewards[1:-1]
+        deep = depths[depths > (self._spikes[0] if len(self._spikes) == SPIKES else 0)]
+        self._last, self._spikes = rewards[-2:], np.sort(np.append(self._spikes, deep))[-SPIKES:]
+
+    def _count_moves(self, before: Any, after: Any) -> None:
+        if not self._marks:
+            self._origin, self._totals = before[0].astype(float), np.zeros((5, before.shape[1]))
+            self._marks = [(0, self._totals)]
+        moves, places = after - before.astype(float), after - self._origin
+        parts = moves, moves**2, moves != 0, places, places**2
+        self._totals = self._totals + [part.sum(axis=0) for part in parts]
+        if self._samples >= MARK_GROWTH * self._marks[-1][0]:
+            self._marks.append((self._samples, self._totals))
+        while len(self._marks) > 1 and self._marks[1][0] <= (1 - RECENT) * self._samples:
+            del self._marks[0]
+
+    def _name(self, column: int) -> str:
+        if len(self._names) == self._totals.shape[1]:
+            return f"The variable {self._names[column]}"
+        return f"The variable observation[{column}]"
+
+    def _drifting(self) -> list[str]:
+        if not self._marks or not self._totals.size:
+            return []
+        recent = self._totals - self._marks[0][1]
+        pace = recent[NET] / np.sqrt(np.where(recent[SQUARED_MOVES] > 0, recent[SQUARED_MOVES], 1))
+        found = np.flatnonzero(np.abs(pace) > DRIFT_ERRORS)
+        return [
+            DRIFTS.format(name=self._name(n), moves="grows" if pace[n] > 0 else "falls") for n in found[:1]
+        ]
+
+    def _variances(self) -> Floats:
+        means = self._totals[SUM] / self._samples
+        return np.maximum(self._totals[SQUARES] / self._samples - means**2, 0.0)
+
+    def _seldom(self) -> list[str]:
+        """A variable that leaves its usual value for stays of some length has a variance in proportion to that."""
+        changes, squares = self._totals[CHANGES], self._totals[SQUARED_MOVES]
+        stays = 2 * self._variances() * self._samples / np.where(squares > 0, squares, np.inf)
+        is_long = stays > LONG_STAY * self._samples / max(self._copies * RECENT, 1)
+        found = np.flatnonzero((changes < FEW_CHANGES) & is_long)
+        return [SELDOM.format(name=self._name(n), changes=int(changes[n])) for n in found[:1]]
+
+    def _unseen_losses(self, margin: float) -> float:
+        """How much to add to a trial's margin for rare losses, of which it may have met too few.
+
+        Wilson's bound on a count gives this, and the count of the whole run caps it.
+        """
+        if not len(self._spikes) or not math.isfinite(margin):
+            return 0.0
+        depth = float(self._spikes[-1])
+        alike = self._spikes[self._spikes >= depth / 2]
+        lean = ERRORS**2 * depth / (2 * RECENT * self._cost)
+        extra = lean + math.hypot(lean, margin) - margin
+        if len(alike) < SPIKES:
+            extra = min(extra, (len(alike) + ERRORS * math.sqrt(len(alike))) * depth / self._cost)
+        return extra

@@ -1,0 +1,116 @@
+"""A trial's lower end holds, or a caveat says why it may not."""
+
+import math
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from caveats import expects
+from doubtful_tasks import Machine, Trays
+
+from nudge_gym import OptimalNudgingAgent, Process
+from nudge_gym.core.estimate import Sums
+from nudge_gym.core.policy import RowPolicy
+from nudge_gym.sampling import as_policy, as_source
+from nudge_gym.sampling.trial import Trial
+from nudge_gym.sampling.witness import Witness
+
+REPLACE_AT_FIVE = RowPolicy(lambda observations, _: (observations[:, :1] >= 5).astype(float))
+
+
+def judged(source, policy, steps, names=()):
+    """The lower end and the caveats, when the last tenth of a run is its trial."""
+    witness, length = Witness(names), steps // source.copies
+    source.witness, trial = witness.see, Trial(source.copies, length // 10)
+    source.start()
+    for sums in Sums(source.copies, length - trial.length), trial:
+        source.run(policy, sums, on_step=lambda step: None)
+    verdict = trial.verdict()
+    low, caveats = witness.judge(verdict.gain, verdict.low)
+    return low, " ".join((*verdict.caveats, *caveats))
+
+
+@expects()
+def test_a_correction_cannot_raise_the_figure():
+    rewards, plain, corrected = (
+        np.random.default_rng(0).normal(size=(3000, 1)),
+        Trial(1, 3000),
+        Trial(1, 3000),
+    )
+    plain.add(rewards, np.ones_like(rewards))
+    corrected.add(rewards, np.ones_like(rewards), np.full_like(rewards, 300))
+    assert corrected.verdict() == plain.verdict() and -0.1 < plain.verdict().low < 0
+
+
+@expects("The (variable|gain was|process mixes|policy seems)", "A (time limit|few rare)")
+@pytest.mark.parametrize("limit", [80, 10**9])
+def test_no_gain_is_claimed_that_no_step_pays(limit):
+    agent = OptimalNudgingAgent(gym.wrappers.TimeLimit(Trays(), limit), seed=0).learn(20_000)
+    assert agent.gain <= 2 and agent.interval[0] <= 0
+
+
+@expects()
+def test_a_clock_is_named():
+    low, caveats = judged(as_source(Machine("clock"), seed=0), REPLACE_AT_FIVE, 5000, ["wear", "hours"])
+    assert low == -math.inf and "variable hours grows steadily" in caveats
+
+
+@expects()
+def test_a_variable_that_seldom_changes_is_named():
+    low, caveats = judged(as_source(Machine("regime"), seed=0), REPLACE_AT_FIVE, 30_000)
+    assert low == -math.inf and "observation[1] changed only" in caveats
+
+
+@expects()
+def test_losses_from_before_the_trial_count():
+    risk = Process.from_step(0, [0], lambda _state, _action, rng: (0, 1 - 2000 * (rng.random() < 5e-4)))
+    lows = []
+    for seed in range(20):
+        source = as_source(risk, seed=seed, copies=32)
+        lows.append(judged(source, as_policy(lambda _: 0, source), 16_000)[0])
+    assert max(lows) < 0 and np.isfinite(lows).any()  # Half of these trials meet no loss, and earn 1.
+
+
+@expects()
+def test_a_sound_run_has_no_caveat_and_a_close_lower_end():
+    low, caveats = judged(as_source(Machine("plain"), seed=0), REPLACE_AT_FIVE, 30_000)
+    exact = (40 / 0.3 - 20) / (5 / 0.3 + 3)
+    assert not caveats and exact - 0.5 < low < exact
+
+
+@expects()
+def test_the_n_model_is_said_to_mix_slowly():
+    env, warned = gym.make("NModel-v0").unwrapped, 0
+    for seed in range(10):
+        source, trial = as_source(env.process, seed=seed), Trial(1, 86_400)
+        policy, steps = (
+            as_policy(lambda jobs: "serve 1" if jobs[0] > 11 or not jobs[1] else "serve 2", source),
+            Sums(1, 86_400, 144),
+        )
+        source.start()
+        for sums in Sums(1, 100_000), steps:
+            source.run(policy, sums)
+        trial.add(*(np.repeat(each / 600, 600, axis=0) for each in (steps.rewards, steps.costs)))
+        verdict = trial.verdict(np.zeros(1))
+        warned += "mixes slowly" in " ".join(verdict.caveats)
+        assert verdict.low < -47.24 or verdict.caveats
+    assert warned >= 8
+
+
+@expects()
+@pytest.mark.parametrize(("scale", "words"), [(0, "No reward was found"), (1, "All policies tie")])
+def test_a_run_that_cannot_tell_policies_apart_says_so(scale, words):
+    env = gym.wrappers.TransformReward(
+        gym.make("CartPole-v1", max_episode_steps=-1), lambda each: scale * each
+    )
+    with pytest.warns(UserWarning, match=words):
+        OptimalNudgingAgent(env, cost=1, seed=0).learn(4096)
+
+
+@expects()
+def test_a_save_keeps_what_the_run_saw(tmp_path):
+    with pytest.warns(UserWarning) as before:
+        OptimalNudgingAgent(Machine("clock"), seed=0).learn(4096).save(tmp_path / "agent.zip")
+    agent = OptimalNudgingAgent.load(tmp_path / "agent.zip", Machine("clock"))
+    assert agent.caveats == [str(each.message) for each in before] and "grows steadily" in agent.caveats[-1]
+    assert agent._run._task.witness.judge(5.0, 4.0) == (-math.inf, (agent.caveats[-1],))
