@@ -103,7 +103,11 @@ class Witness:
         if not steps:
             return
         columns: Any = Transitions._make(zip(*steps, strict=True))
-        rewards, costs, counted = np.array(columns.reward), np.array(columns.cost), np.array(columns.is_sample)
+        rewards, costs, counted = (
+            np.array(columns.reward),
+            np.array(columns.cost),
+            np.array(columns.is_sample),
+        )
         self._samples, self._copies = self._samples + int(counted.sum()), rewards.shape[1]
         self._cost += float(costs.sum())
         with np.errstate(divide="ignore"):
