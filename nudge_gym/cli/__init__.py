@@ -10,12 +10,14 @@ import typer
 
 from nudge_gym import __version__
 from nudge_gym.cli.compare import compare_command
+from nudge_gym.cli.evaluate import evaluate_command
 from nudge_gym.cli.listing import list_command
 from nudge_gym.cli.output import err
 from nudge_gym.cli.reproduce import reproduce_command
 from nudge_gym.cli.solve import solve_command
 from nudge_gym.cli.sweep import sweep_command
 from nudge_gym.cli.train import train_command
+from nudge_gym.cli.tune import tune_command
 from nudge_gym.core.costs import HOW_TO_SUPPLY
 
 __all__: list[str] = []
@@ -27,6 +29,8 @@ app.command("list")(list_command)
 app.command("train")(train_command)
 app.command("solve")(solve_command)
 app.command("sweep")(sweep_command)
+app.command("evaluate")(evaluate_command)
+app.command("tune")(tune_command)
 app.command("compare")(compare_command)
 app.command("reproduce")(reproduce_command)
 

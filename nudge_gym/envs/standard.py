@@ -69,7 +69,7 @@ def exact_judge(make: Callable[[], Process], act: Callable[..., Any]) -> Callabl
 class Heuristic:
     """A rule of thumb. Call it on a state for the action's label, or ``predict`` from observations."""
 
-    def __init__(self, name: str, settings: Parameters, act: Callable[..., Any], env: "StandardEnv") -> None:
+    def __init__(self, name: str, settings: Parameters, act: Callable[..., Any], env: ProcessEnv) -> None:
         self.name, self.settings, self.act, self._env = name, settings, act, env
 
     def __repr__(self) -> str:

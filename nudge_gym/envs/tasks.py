@@ -40,7 +40,7 @@ def find_process(name: str, params: Mapping[str, Any] | None = None) -> Process 
     home, _, attribute = name.rpartition(":")
     if not home or not attribute.isidentifier() or is_file(name):
         return None
-    module = _import(home)
+    module = import_module(home)
     if not hasattr(module, attribute):
         if any(spec.name == attribute for spec in gymnasium.registry.values()):
             return None
@@ -62,7 +62,8 @@ def find_process(name: str, params: Mapping[str, Any] | None = None) -> Process 
     return found
 
 
-def _import(home: str) -> ModuleType:
+def import_module(home: str) -> ModuleType:
+    """A module that may be in the current folder, or the path of a Python file."""
     path = Path(home)
     folder, module = (path.resolve().parent, path.stem) if path.suffix == ".py" else (Path.cwd(), home)
     if str(folder) not in sys.path:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from nudge_gym.models.errors import listing
 from nudge_gym.models.rules.tree import Feature, Flags, Node
 
@@ -35,10 +37,29 @@ def leaf_line(action: Any, leaf: Node, features: list[Feature], alone: bool) -> 
 
 
 def _ends(feature: Feature, allowed: Flags) -> tuple[str | None, str | None]:
-    """The lowest and highest value, where there are others beyond."""
-    values = feature.values[allowed]
-    low, high = f"{values[0]:.12g}", f"{values[-1]:.12g}"
-    return (low, high) if len(values) == 1 else (None if allowed[0] else low, None if allowed[-1] else high)
+    """The lowest and highest value, where there are others beyond. Typed back in, they cover the same values."""
+    values = feature.values
+    first, last = np.flatnonzero(allowed)[[0, -1]]
+    if first == last and _is_short(values[first]):
+        return f"{values[first]:.12g}", f"{values[first]:.12g}"
+    low = None if allowed[0] else _threshold(values[first], values[first - 1])
+    return low, None if allowed[-1] else _threshold(values[last], values[last + 1])
+
+
+def _is_short(value: float) -> bool:
+    return float(f"{value:.12g}") == value
+
+
+def _threshold(inside: float, outside: float) -> str:
+    """The last value that is inside or, if that has too many digits, a short number between it and the next."""
+    if _is_short(inside):
+        return f"{inside:.12g}"
+    low, high = sorted((inside, outside))
+    between = (float(f"{low / 2 + high / 2:.{digits}g}") for digits in range(1, 17))
+    margin = (high - low) / 4
+    return str(next((each for each in between if low + margin < each < high - margin), inside)).removesuffix(
+        ".0"
+    )
 
 
 def _condition(feature: Feature, allowed: Flags) -> str:

@@ -1,0 +1,97 @@
+"""``nudge-gym tune``: the best parameters of a rule."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from nudge_gym.cli import questions
+from nudge_gym.cli.arguments import AsJson, TaskParameters, count
+from nudge_gym.cli.evaluate import Seed, Task, open_plain_task
+from nudge_gym.cli.model_options import FileOptions, notes, with_file_options
+from nudge_gym.cli.output import print_json, say
+from nudge_gym.cli.policies import find_rule
+from nudge_gym.experiments.calls import literal
+
+VERSION = 1
+"""That of the JSON."""
+
+
+@with_file_options
+def tune_command(
+    task: Task,
+    rule: Annotated[str, typer.Argument(help="module:function, or a heuristic of the task.")],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUES",
+            help="A parameter of the rule: level=0:30 for whole numbers, x=0.0:2.5 for reals, or n=1,2,5. Repeatable.",
+        ),
+    ] = None,
+    steps: Annotated[
+        str | None, typer.Option(metavar="N", help="The steps of all candidates together.")
+    ] = None,
+    at_least: questions.AtLeast = None,
+    at_most: questions.AtMost = None,
+    seed: Seed = 0,
+    parameters: TaskParameters = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the gain against each parameter, as .png, .svg or .pdf."),
+    ] = None,
+    as_json: AsJson = False,
+    *,
+    files: FileOptions,
+) -> None:
+    """Find the best parameters of a rule by simulation."""
+    from nudge_gym.agents import tune
+    from nudge_gym.core.estimate import with_interval
+    from nudge_gym.experiments.plots import check_picture
+    from nudge_gym.experiments.trial_plots import plot_tuning
+    from nudge_gym.sampling.process import is_plain_process
+
+    budget, given = None if steps is None else count(steps, "--steps"), dict(map(_values, vary or ()))
+    options: dict[str, Any] = {"seed": seed, "progress": True, **questions.levels(at_least, at_most)}
+    if plot:
+        check_picture(plot)
+    with notes() as said:
+        env, cost = open_plain_task(task, parameters, files)
+        act, usual = find_rule(rule, env)
+        if not (usual or given):
+            raise ValueError("Name the rule's parameters, as in --vary level=0:30.")
+        subject = env.unwrapped.process if is_plain_process(env) else env
+        tuned = tune(subject, act, {**usual, **given}, budget, cost=cost, minimize=files.minimize, **options)
+    if plot:
+        plot_tuning(tuned, plot, f"{rule} on {task}")
+    figures = {"gain": tuned.estimate, **tuned.estimate.measures}
+    if as_json:
+        measures = {
+            name: {"level": each.gain, "interval": each.interval}
+            for name, each in tuned.estimate.measures.items()
+        }
+        print_json(
+            {"version": VERSION, "task": task, "rule": rule, "parameters": tuned.parameters}
+            | {"gain": tuned.estimate.gain, "interval": tuned.estimate.interval, "measures": measures}
+            | {"tried": tuned.tried.to_dict("records"), "notes": said}
+        )
+        return
+    say(f"{rule}({', '.join(f'{name}={value:.6g}' for name, value in tuned.parameters.items())})", "bold")
+    for name, each in figures.items():
+        say(f"  {name}: {with_interval(each.gain, each.interval)}")
+    say(
+        f"It is the best of {len(tuned.tried):,} candidates. The figures are from {tuned.estimate.steps:,} fresh "
+        "steps, with 95% intervals."
+    )
+
+
+def _values(text: str) -> tuple[str, Any]:
+    name, _, given = (part.strip() for part in text.partition("="))
+    values = [literal(part.strip()) for part in given.split(":" if ":" in given else ",")]
+    is_span = ":" in given
+    if not name or not all(type(each) in (int, float) for each in values):
+        values = []
+    if not values or (is_span and (len(values) != 2 or values[0] > values[1])):
+        raise ValueError(f"--vary takes NAME=LOW:HIGH or NAME=1,2,5, not {text!r}.")
+    if is_span and all(type(each) is int for each in values):
+        return name, range(values[0], values[1] + 1)
+    return name, tuple(values) if is_span else values
