@@ -52,7 +52,7 @@ def exact_judge(make: Callable[[], Process], act: Callable[..., Any]) -> Callabl
     made: list[Any] = []
 
     def judge(settings: Parameters) -> float:
-        from nudge_gym.models import evaluate
+        from nudge_gym.models.evaluation import gain_within_caps
 
         if not made:
             env = ProcessEnv(make())
@@ -61,7 +61,7 @@ def exact_judge(make: Callable[[], Process], act: Callable[..., Any]) -> Callabl
         actions = loop_of(env.simulator, act, list(settings)).choose(
             rows, settings, np.zeros(len(rows), np.uint64)
         )
-        return evaluate(env.model, actions[:, 0].astype(np.intp), start=0)
+        return gain_within_caps(env.model, actions[:, 0].astype(np.intp), 0)
 
     return judge
 

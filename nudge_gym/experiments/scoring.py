@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.envs.tabular import TabularEnv
-from nudge_gym.models import SMDP, ModelError, Solution, StartDependentGainError, evaluate, solve
+from nudge_gym.models import SMDP, ModelError, Solution, StartDependentGainError, solve
+from nudge_gym.models.evaluation import gain_within_caps
 from nudge_gym.models.process.building import list_process
 from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.renewal import is_bare
@@ -71,7 +72,7 @@ class Scorer:
         if self.model is None:
             return self._task.policy_gain(agent)
         start = getattr(self._task, "recurrent_index", 0)
-        return evaluate(self.model, np.asarray(self.actions(agent)), start=start)
+        return gain_within_caps(self.model, np.asarray(self.actions(agent)), start)
 
     def reward_lost(self, visits: Any, steps: int) -> float:
         """What the actions taken lose in expectation. NaN unless ``visits`` counts every step, by state."""

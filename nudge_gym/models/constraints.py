@@ -91,6 +91,7 @@ class ConstrainedSolve:
             mixture = search.run()
             if not mixture.feasible:
                 raise self._infeasible()
+            mixture = search.settle_prices(mixture)
         except StartDependentGainError as error:
             numbers = np.arange(self.model.n_states)[self.states]
             raise StartDependentGainError(APART, [numbers[states] for states in error.classes]) from None

@@ -45,10 +45,15 @@ def evaluate(model: SparseModel | Process, policy: Policy, *, start: Any = None)
     choices = choices_of(listed, policy)
     fixed = Problem.of(listed).under(choices)
     gain = gain_of(fixed, first, listed.states)
-    if listed is not model and listed.caps:
+    if listed.caps:
         actions = choices if choices.ndim == 1 else choices.argmax(axis=1)
         warn_of_caps(listed, actions, gain, shares(fixed, first or 0)[1])
     return gain
+
+
+def gain_within_caps(model: SparseModel, policy: Policy, start: Any = None) -> float:
+    """As ``evaluate``, where the capped model is itself the task, so that its caps need no warning."""
+    return gain_of(Problem.of(model).under(choices_of(model, policy)), _listed(model, start)[1], model.states)
 
 
 def evaluate_measures(model: SparseModel | Process, policy: Policy, *, start: Any = None) -> dict[str, float]:

@@ -138,3 +138,14 @@ def test_constraints_need_a_start_that_leads_to_one_class():
     assert [solve(model, at_least={"idle": 0.5}, start=start).gain for start in (0, 1)] == pytest.approx(
         [2, 4]
     )
+
+
+@pytest.mark.parametrize("seed", range(40, 80))
+def test_the_price_at_the_tightest_level_is_what_easing_it_earns(seed):
+    rng = np.random.default_rng(seed)
+    rng.integers(1, 4)
+    P = rng.integers(1, 4, (2, 3, 2)) * 1.0
+    model = SMDP.from_arrays(P / P.sum(2, keepdims=True), [[2, 6, 0], [1, 7, 2]], action_first=False)
+    model = model.with_measures({"m": np.array([[0, 1, 0], [0, 1, 2.0]])})
+    tight, eased = (solve(model, at_most={"m": level}) for level in (0, 1e-4))
+    assert tight.prices["m"] == pytest.approx((eased.gain - tight.gain) / 1e-4, rel=1e-5)

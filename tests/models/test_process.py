@@ -207,3 +207,9 @@ def test_a_growing_process_stops_and_names_the_variable(vectorised, monkeypatch)
 def test_a_state_that_grows_in_length_stops():
     with pytest.raises(ModelError, match="state passes the limit of 500 entries"):
         solve(Process((), ["go"], lambda s, a: [(1, (*s, 1), 0)]))
+
+
+def test_a_listed_model_warns_of_its_caps_too():
+    model = SMDP.from_process(single_server(0.9).capped({"jobs": 10}))
+    with pytest.warns(UserWarning, match="cap of 10 on jobs"):
+        evaluate(model, model.fallback)

@@ -11,7 +11,8 @@ from nudge_gym.agents.learners.tabular.known_model import task_of
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
 from nudge_gym.core.codec import discrete_spaces
-from nudge_gym.models import SMDP, evaluate
+from nudge_gym.models import SMDP
+from nudge_gym.models.evaluation import gain_within_caps
 from nudge_gym.models.sweeps import SplitValues
 from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
@@ -69,7 +70,7 @@ class JacobiLearner(Learner):
         split, model = self.split, self.split.model
         first = model.cost[split.recurrent_state][model.mask[split.recurrent_state]].min()
         floor = float(first or model.cost[model.cost > 0].min() * model.probability.min())
-        cycles_per_cost = evaluate(self._counter, split.policy, start=split.recurrent_state)
+        cycles_per_cost = gain_within_caps(self._counter, split.policy, split.recurrent_state)
         if cycles_per_cost <= 0:
             raise NotRecurrentError(self._steps)
         unsettled = ("The sweeps did not settle. Give more steps, or use solve().",)

@@ -104,6 +104,22 @@ class PriceSearch:
                 tight = True
         raise ValueError(f"The prices did not settle in {MOST_ROUNDS} solves. Use fewer constraints.")
 
+    def settle_prices(self, mixture: Mixture) -> Mixture:
+        """Where a level is met just by one policy, other prices may have proved the gain. Then the mixture's own, which
+        should say what easing the level earns, can overlook a policy that easing would bring in."""
+        for _ in range(MOST_ROUNDS):
+            if (
+                np.count_nonzero(mixture.weights) > np.count_nonzero(mixture.prices)
+                or self.iterations >= self.budget
+            ):
+                break
+            found = self._try(mixture.prices, 0.0)
+            lead = found.gain + mixture.prices @ (found.excess - self.margin) - mixture.value
+            mixture = self.mix(self.columns)
+            if lead <= self.plain.aim(mixture.value):
+                break
+        return mixture
+
     def reward_at(self, prices: Vector) -> Vector:
         return self.problem.reward + prices @ self.excess
 

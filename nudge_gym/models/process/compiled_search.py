@@ -175,11 +175,21 @@ class CompiledSearch:
             store.slots, store.known, store.count, rows, joins, size, target, figures
         )
         chance, reward, cost = figures[:, :total]
-        pairs = action.astype(np.int32), (source + store.expanded).astype(np.int32), size
+        pairs = (
+            action.astype(np.min_scalar_type(len(store.actions))),
+            (source + store.expanded).astype(np.int32),
+            size,
+        )
         measured = levels[source, action] if self.process.measures else None
         packed = _packed(reward, size), _packed(cost, size)
-        store.add(Block(*pairs, target[:total].copy(), chance.copy(), *packed, measured))
+        store.add(Block(*pairs, target[:total].copy(), _pattern(chance, size), *packed, measured))
         store.expanded += len(sizes)
+
+
+def _pattern(chances: Vector, size: NDArray[np.int32]) -> Vector:
+    """The first pair's chances, if all pairs have those, as they do when the draws do not depend on the state."""
+    is_repeated = (size == size[0]).all() and (chances.reshape(len(size), -1) == chances[: size[0]]).all()
+    return (chances[: size[0]] if is_repeated else chances).copy()
 
 
 def _packed(values: Vector, size: NDArray[np.int32]) -> Any:

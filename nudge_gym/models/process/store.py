@@ -16,10 +16,11 @@ Vector = NDArray[np.float64]
 class Block(NamedTuple):
     """The outcomes of some pairs of a state and an action, pair by pair.
 
-    A ``reward`` or ``cost`` is one number for all, or one for each pair, or one for each outcome.
+    A ``reward`` or ``cost`` is one number for all, or one for each pair, or one for each outcome. If all pairs
+    have the same chances, ``chance`` may hold them once.
     """
 
-    action: NDArray[np.int32] | int
+    action: NDArray[np.integer] | int
     source: NDArray[np.int32]
     size: NDArray[np.int32]
     target: NDArray[np.int32]
@@ -95,7 +96,10 @@ class Store:
         while blocks:
             block = blocks.pop()
             rows = rows_of(block)
-            moves: list[Any] = [(rank[block.target], target), (block.chance, chance)]
+            moves: list[Any] = [
+                (rank[block.target], target),
+                (np.tile(block.chance, len(block.target) // len(block.chance)), chance),
+            ]
             for name, out in figures.items():
                 values = getattr(block, name)
                 if out.ndim == 2:
