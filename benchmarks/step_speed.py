@@ -4,6 +4,7 @@ Install ``dynaplex==1.14.1`` for this alone. Only its public interface and its o
 """
 
 import math
+import os
 import time
 from collections import namedtuple
 from concurrent.futures import ProcessPoolExecutor
@@ -12,6 +13,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+from network_models import routing
 from record import kept, record, table
 
 from nudge_gym import SMDP, Process, compare_policies, evaluate_gain, solve
@@ -22,7 +24,12 @@ from nudge_gym.models.process.simulator import simulator_of
 Shelf = namedtuple("Shelf", "stock first second third")
 MOST_ORDER, MOST_POSITION = 8, 32
 WEIGHTS, CHANCES = (10, 20, 30, 40, 50), (0.2, 0.3, 0.25, 0.15, 0.1)
-COPIES, LENGTH, ROUNDS, HALF_WIDTH = 64, 2**17, 5, 0.01
+DUAL_SOURCING = {
+    2: (16.7698, 19.7333, 23.0714),
+    3: (16.8767, 20.3411, 24.3356),
+    4: (16.8931, 20.6122, 25.0398),
+}
+COPIES, LENGTH, ROUNDS, SEEDS, HALF_WIDTH = 64, 2**17, 5, 8, 0.01
 
 
 def day(shelf, order, rng):
@@ -105,40 +112,51 @@ def simulation(name):
 
 
 @kept
-def one_copy(steps=200_000):
-    env = gym.make("Process-v0", process=lost_sales())
+def one_copy(vectorised=None, steps=50_000):
+    """Of lost sales or, if ``vectorised`` is given, of the routing queue in rates."""
+    process = lost_sales() if vectorised is None else routing(10**4)
+    process.vectorised = bool(vectorised)
+    env = gym.make("Process-v0", process=process)
     env.reset(seed=0)
-    return steps / by_turns(lambda: sum(env.step(4)[1] for _ in range(steps)))[0][1]
+    return steps / by_turns(lambda: sum(env.step(1)[1] for _ in range(steps)))[0][1]
 
 
 @kept
 def telling_apart():
-    """Each is given just the steps that the half-width needs, as a first run shows. We also find them ourselves."""
+    """DynaPlex is given just the steps that the half-width needs, as a first run shows."""
     from dynaplex import PolicyComparer
 
     process, rules, (model, policies) = lost_sales(), [up_to(29), up_to(30)], their_model("Lost sales")
+    os.environ["NUMBA_NUM_THREADS"] = "1"
     error = PolicyComparer(model, workers=1).compare(*policies)[1].delta_error
     needed = math.ceil(4096 * (1.96 * error / HALF_WIDTH) ** 2)
     comparer = PolicyComparer(model, number_of_trajectories=needed, workers=1)
-    row = compare_policies(process, rules, 10**7, seed=0).loc[1]
-    steps = int(10**7 * ((row.difference_high - row.difference_low) / 2 / HALF_WIDTH) ** 2)
-    theirs, fixed, found = by_turns(
-        lambda: 1.96 * comparer.compare(*policies)[1].delta_error,
-        lambda: compare_policies(process, rules, steps, seed=1),
-        lambda: compare_policies(process, rules, tolerance=2 * HALF_WIDTH, seed=1),
+    theirs, ours = by_turns(
+        lambda: [1.96 * comparer.compare(*policies)[1].delta_error for _ in range(SEEDS)],
+        lambda: [
+            compare_policies(process, rules, tolerance=2 * HALF_WIDTH, seed=n).loc[1] for n in range(SEEDS)
+        ],
     )
-    rows = [["DynaPlex", f"{theirs[2]:.4f}", f"{theirs[1]:.3f}", ""]]
-    for name, (_, least, result) in ("`steps=`", fixed), ("`tolerance=0.02`", found):
-        half = (result.difference_high[1] - result.difference_low[1]) / 2
-        rows.append([name, f"{half:.4f}", f"{least:.3f}", f"{least / theirs[1]:.2f}"])
-    return rows
+    del os.environ["NUMBA_NUM_THREADS"]
+    half_widths = [(row.difference_high - row.difference_low) / 2 for row in ours[2]]
+    return [
+        ["DynaPlex", f"{max(theirs[2]):.4f}", f"{theirs[1] / SEEDS:.3f}", ""],
+        [
+            "`compare_policies`",
+            f"{max(half_widths):.4f}",
+            f"{ours[1] / SEEDS:.3f}",
+            f"{ours[1] / theirs[1]:.2f}",
+        ],
+    ]
 
 
 def _solved(name, is_ours):
     """Each first solves a small model, which loads its compiled solver."""
     if is_ours:
         solve(bin_packing(3))
-        seconds, gain = timed(lambda: -solve(lost_sales() if name == "Lost sales" else bin_packing(5)).gain)
+        seconds, gain = timed(
+            lambda: -solve(lost_sales() if name == "Lost sales" else bin_packing(5), tolerance=1e-6).gain
+        )
     else:
         from dynaplex import ExactSolver
 
@@ -175,11 +193,29 @@ def solving(name):
 
 @kept
 def routing_growth():
-    from network_models import routing
-
     solve(routing(3000))
     models = [SMDP.from_process(routing(n)) for n in (10**5, 10**6)]
     return [timed(lambda model=model: solve(model))[0] for model in models]
+
+
+OPTIMA = [
+    *(
+        ("DualSourcing-v0", {"lead_time": lead_time, "express_cost": price}, {"stock": (-8, 20)}, expense)
+        for lead_time, expenses in DUAL_SOURCING.items()
+        for price, expense in zip((5, 10, 20), expenses, strict=True)
+    ),
+    ("RandomLeadTimes-v0", {"rate": 1}, {"stock": (-15, 15), "on_order": 20}, 0.9466),
+    ("RandomLeadTimes-v0", {"rate": 10}, {"stock": (-25, 25), "on_order": 70}, 2.4456),
+    ("NModel-v0", {}, {"class_1": 250, "class_2": 900}, 46.165),
+    ("BinPacking-v0", {"bins": 3}, {}, 0.0688667),
+]
+
+
+@kept
+def optimum(name, parameters, caps, reference):
+    best = solve(gym.make(name, **parameters).unwrapped.process.capped(caps))
+    settings = ", ".join(f"{key}={value}" for key, value in parameters.items())
+    return [f"`{name}({settings})`", f"{best.model.n_states:,}", reference, f"{-best.gain:.8g}"]
 
 
 @kept
@@ -200,23 +236,32 @@ Millions of steps a second on one thread, and the seconds that the first run too
 
 {table(speeds, map(simulation, ["Lost sales", "3 bins"]))}
 
-One copy through `gym.make("Process-v0")` takes {one_copy():,.0f} steps a second. From the statement of lost sales to
+One copy through `gym.make("Process-v0")` takes {one_copy():,.0f} steps a second. The routing queue, in rates, takes
+{one_copy(False):,.0f}, and {one_copy(True):,.0f} with `vectorised=True`. From the statement of lost sales to
 its first estimate takes {first_figure:.1f} s, which includes the survey of its states and compiling.
 
 ## Base-stock levels 29 and 30, told apart
-The rules are already compiled. The first two rows are given the steps that a longer run showed to be needed. With a
-tolerance, `compare_policies` finds that number itself.
+Both use one thread, and the rules are already compiled. DynaPlex is given the steps that an earlier, untimed run
+showed to be needed. `compare_policies` has `tolerance=0.02` and finds that number itself.
+Its time is the mean of {SEEDS} seeds.
 
-{table(["", "Half-width", "Seconds", "Ratio"], telling_apart())}
+{table(["", "Largest half-width", "Seconds", "Ratio"], telling_apart())}
 
 ## From the statement to the optimum
-One run each, in a new process, with the compiling of the task included. DynaPlex's time for 2 bins shows about how
+One run each, in a new process, with the compiling of the task included. Both have a tolerance of 10⁻⁶,
+which is its default. DynaPlex's time for 2 bins shows about how
 much of its time that is. The peak is that of the whole process, libraries included.
 
 {table(solves, map(solving, ["Lost sales", "5 bins"]))}
 
 The routing queue of `network_models.py` is solved in {small:.2f} s at 10⁵ states and {large:.1f} s at 10⁶, which is
 {large / small:.1f} times as long.
+
+## The optima of the tasks that are stated by one step
+Each is an expense, with the caps that the script lists. The references were computed from the tasks' descriptions by
+separate programs.
+
+{table(["Task", "States", "Reference", "Ours"], [optimum(*each) for each in OPTIMA])}
 """
     record(
         "step_speed", "Processes stated by one step, beside DynaPlex", body, ("numpy", "llvmlite", "dynaplex")

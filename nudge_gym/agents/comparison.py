@@ -24,12 +24,15 @@ if TYPE_CHECKING:
 
 COMPILED_STEPS, PLAIN_STEPS = 10**7, 10**5
 """The default budgets: about a second's work for a compiled rule, and for any other policy."""
-PILOT_SHARE, LEAST_PILOT, LONGEST = 0.01, 10**4, 100
-"""Towards a tolerance, the first run takes this share of the default budget, and the longest this many times it."""
-MARGIN = 1.5
-"""The next run has this many times the steps that seem needed, as a variance from 32 batches is good to a quarter."""
-LEAST_GROWTH, MOST_GROWTH = 2, 100
-"""Each run is this many times the last: enough to be worth starting again, and not beyond what a short run can tell."""
+PILOT_SHARE, LEAST_PILOT, LONGEST = 0.003, 10**4, 100
+"""Towards a tolerance, the first run takes this share of the default budget, and all at most this many times it."""
+MARGIN = 1.1
+"""Each attempt aims at this many times the steps that seem needed, so that few more follow."""
+MOST_POOLED, MOST_GROWTH = 3, 100
+"""Where at most the first number of times the steps are needed, further copies join those that have run. Otherwise a
+longer run replaces them, by at most the second factor, since a short run can tell no more."""
+UNDERSHOOT = 0.75
+"""That longer run aims short, since a variance from 32 batches is good to a quarter, and copies can still join it."""
 OWN_COLUMNS = "gain", "low", "high", "difference", "difference_low", "difference_high", "verdict", "caveats"
 
 
@@ -45,10 +48,19 @@ class Bench:
         elif is_plain_process(task, cost):
             self._process_env = task.unwrapped
 
+    @property
+    def is_process(self) -> bool:
+        return self._process_env is not None
+
     def run(self, policy: Any, steps: int, seed: int) -> tuple[Sums, tuple[str, ...]]:
         """The sums, and the source's remarks."""
         with self._following(policy, seed, copies_for(steps)) as (follower, source):
             return seeded_run(follower, source, steps, seed), source.remarks()
+
+    def widen(self, policy: Any, sums: Sums, copies: int, seed: int) -> Sums:
+        """The sums with this many further copies, or for an environment with as many as it has."""
+        with self._following(policy, seed, copies) as (follower, source):
+            return sums.beside(seeded_run(follower, source, sums.length * source.copies, seed))
 
     def budget(self, policy: Any) -> int:
         with self._following(policy, 0, 1) as (follower, _):
@@ -96,8 +108,8 @@ def compare_policies(
         task: As ``env`` for ``evaluate_gain``.
         policies: A mapping from names to policies, or a list. Each is as for ``evaluate_gain``.
         steps: The steps of each policy, warm-up included. By default ten million if all are compiled rules on a
-            process, and otherwise 100,000. With a tolerance it bounds the longest run, by default at 100 times that.
-        tolerance: Make longer and longer runs until no interval of a difference is wider. For one policy, that of
+            process, and otherwise 100,000. With a tolerance it is the limit, by default 100 times that.
+        tolerance: Go on until no interval of a difference is wider. For one policy, that of
             its gain.
         seed: Decides the random numbers.
         cost: As for ``evaluate_gain``.
@@ -123,21 +135,11 @@ def compare_policies(
     )
     usual = most if most and tolerance is None else min(_each(named, lambda _, policy: bench.budget(policy)))
     most = most or usual * (1 if tolerance is None else LONGEST)
-    length = most if tolerance is None else min(max(int(PILOT_SHARE * usual), LEAST_PILOT), most)
+    first = most if tolerance is None else min(max(int(PILOT_SHARE * usual), LEAST_PILOT), most)
     with status_line(progress) as show:
-
-        def run(name: Any, policy: Any) -> tuple[Sums, tuple[str, ...]]:
-            show(f"Running {name} for {length:,} steps")
-            return bench.run(policy, length, seeds(length))
-
-        while True:
-            runs, remarks = zip(*_each(named, run), strict=True)
-            _each(dict(zip(named, runs, strict=True)), lambda _, sums: sums.gain)
-            results = compared(runs, confidence)
-            growth = 0.0 if tolerance is None else _growth(results, tolerance, length < usual)
-            if not growth or length >= most:
-                break
-            length = min(int(length * growth), most)
+        runs, remarks, results = _trials(
+            bench, named, (first, usual, most), tolerance, seeds, confidence, show
+        )
     table = _table(list(named), results, remarks, minimize)
     taken = runs[0].length * runs[0].costs.shape[1]
     warm_up = taken - results[0].estimate.sums.length * runs[0].costs.shape[1]
@@ -152,6 +154,41 @@ def compare_policies(
             stacklevel=2,
         )
     return table
+
+
+def _trials(
+    bench: Bench,
+    named: dict[Any, Any],
+    budgets: tuple[int, int, int],
+    tolerance: float | None,
+    seeds: Callable[[int], int],
+    confidence: float,
+    show: Callable[[str], None],
+) -> tuple[list[Sums], list[tuple[str, ...]], list[Paired]]:
+    """Each policy's sums, remarks and figures. ``budgets`` has the first, the usual and the most steps."""
+    (steps, usual, most), runs, remarks = budgets, dict[Any, Sums](), {}
+    joining = batch = copies = 0
+
+    def run(name: Any, policy: Any) -> None:
+        show(f"Running {name} for {steps:,} steps")
+        if joining:
+            runs[name] = bench.widen(policy, runs[name], joining, seeds(steps + copies))
+        else:
+            runs[name], remarks[name] = bench.run(policy, steps, seeds(steps))
+        _ = runs[name].gain  # If there is none, the error names the policy.
+
+    while True:
+        _each(named, run)
+        sums = list(runs.values())
+        results, length, copies = compared(sums, confidence), sums[0].length, sums[0].costs.shape[1]
+        batch = 1 if bench.is_process else batch if joining else copies  # The fewest copies that can join.
+        growth = 0.0 if tolerance is None else _growth(results, tolerance, length * copies < usual)
+        if not growth or length * (copies + batch) > most:
+            return sums, list(remarks.values()), results
+        steps = min(int(length * copies * growth * (1 if growth <= MOST_POOLED else UNDERSHOOT)), most)
+        joining = (
+            min(math.ceil(copies * (growth - 1)), most // length - copies) if growth <= MOST_POOLED else 0
+        )
 
 
 def _named(policies: Any) -> dict[Any, Any]:
@@ -194,7 +231,7 @@ def _growth(results: list[Paired], tolerance: float, is_short: bool) -> float:
     """How many times longer the next run should be, or 0 if this one will do."""
     widths = _widths(results)
     if (widest := max(widths, default=0.0)) > tolerance:
-        return min(max(MARGIN * (widest / tolerance) ** 2, LEAST_GROWTH), MOST_GROWTH)
+        return min(MARGIN * (widest / tolerance) ** 2, MOST_GROWTH)
     # A short run may not have settled, or not have met the states in which two policies differ.
     is_doubtful = 0 in widths or any(figure.caveats for each in results for figure in each)
     return math.sqrt(MOST_GROWTH) if is_short and is_doubtful else 0.0

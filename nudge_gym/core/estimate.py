@@ -81,6 +81,21 @@ class Sums:
         rest.episodes, rest.time_limits = self.episodes, self.time_limits
         return rest
 
+    def beside(self, other: "Sums") -> "Sums":
+        """The copies of two independent runs of the same length, as one run."""
+        both = self.after(0)
+        both.rewards, both.costs = (
+            np.hstack([self.rewards, other.rewards]),
+            np.hstack([self.costs, other.costs]),
+        )
+        both.measures = {
+            name: np.hstack([each.measures.get(name, np.zeros_like(each.costs)) for each in (self, other)])
+            for name in self.measures | other.measures
+        }
+        for count in "samples", "episodes", "time_limits":
+            setattr(both, count, getattr(self, count) + getattr(other, count))
+        return both
+
     @property
     def gain(self) -> float:
         if self.costs.sum() == 0:

@@ -87,6 +87,13 @@ def test_a_tolerance_is_met_or_said_to_be_missed():
         compare_policies(SHOP, LEVELS, 20_000, tolerance=0.001, seed=0)
 
 
+def test_intervals_that_stop_at_a_tolerance_still_cover():
+    rules, truth = [LEVELS["six"], LEVELS["seven"]], newsvendor(7) - newsvendor(6)
+    rows = [compare_policies(SHOP, rules, tolerance=0.04, seed=seed).loc[1] for seed in range(100)]
+    assert all(row.difference_high - row.difference_low <= 0.04 for row in rows)
+    assert sum(row.difference_low < truth < row.difference_high for row in rows) >= 90
+
+
 def test_an_unstable_policy_is_named():
     with pytest.warns(UserWarning, match="slow: The policy seems unstable"):
         table = compare_policies(QUEUE, {"fast": lambda jobs: 1, "slow": lambda jobs: 0}, 10**5, seed=0)
@@ -146,6 +153,11 @@ def test_streams_stay_in_step_when_policies_draw_different_amounts(make):
     row = compare_policies(make(), [lambda _: 0, lambda _: 1], 3000, seed=0).loc[1]
     assert row.difference_low == pytest.approx(0.01, abs=1e-6) == row.difference_high
     assert row.low < 0.01 < row.high and row.high - row.low > 0.04 and random.getstate() == before
+
+
+def test_an_environment_is_run_again_to_meet_a_tolerance():
+    table = compare_policies(Wasteful(), [lambda _: 0], tolerance=0.03, seed=1)
+    assert table.high[0] - table.low[0] <= 0.03 and 10_000 < table.attrs["steps"] <= 50_000
 
 
 def test_a_simpy_model_is_paired_by_its_seed():
