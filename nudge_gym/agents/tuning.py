@@ -133,7 +133,9 @@ def tune(
         tried = search(score, parameters, int((1 - FRESH_SHARE) * budget), seeds(FRESH_RUN + 1))
     best = Bound(rule, tried[0].parameters)
     if error := refused.get(tuple(best.parameters.values())):
-        raise error
+        reals = [name for name, axis in axes.items() if axis.values is None]
+        hint = f" A pair makes {reals[0]} a real number; for whole ones, give a range." if reals else ""
+        raise ValueError(f"Every candidate named an action that does not exist. {error}{hint}")
     sums, remarks = bench.run(best, int(FRESH_SHARE * budget), seeds(FRESH_RUN))
     estimate = compared([sums])[0].estimate
     caveats = (

@@ -264,6 +264,7 @@ def test_a_rule_on_an_environment():
         ({"parameters": {"level": "abc"}}, "range or a list"),
         ({"parameters": {"height": range(3)}}, "take a state and then height"),
         ({"parameters": {"level": range(20, 23)}}, "not one of the process's"),
+        ({"parameters": {"level": (0, 9)}}, "for whole ones, give a range"),
         ({"at_most": {"waste": 1}}, "no measure 'waste'. It has 'shelf'"),
         ({"at_most": {"shelf": math.nan}}, "finite"),
         ({"steps": 100}, "too few"),

@@ -18,7 +18,7 @@ from scipy import stats
 
 from nudge_gym import SMDP, ModelError, Process, describe_policy, evaluate, evaluate_gain, simple_rule, solve
 from nudge_gym.core.estimate import Sums
-from nudge_gym.models.process import building
+from nudge_gym.models.process import batches, building, growth
 from nudge_gym.models.process.draws import streams_of
 from nudge_gym.models.process.runs import Copies, loop_of
 from nudge_gym.models.process.simulator import REWARD, simulator_of
@@ -258,6 +258,14 @@ def test_a_process_that_is_not_a_function_of_its_state_is_refused(process, words
 def test_a_listing_that_would_never_end_stops(start, outcomes, words):
     with pytest.raises(ModelError, match=words):
         solve(Process(start, [0], outcomes))
+
+
+def test_a_stock_that_orders_can_raise_for_ever_is_named(monkeypatch):
+    monkeypatch.setattr(batches, "MANY_OUTCOMES", 10**5)
+    monkeypatch.setattr(growth, "MOST_VALUES", 1000)
+    monkeypatch.setattr(growth, "MOST_CLIMBING", 50_000)
+    with pytest.raises(ModelError, match=r"keeps growing: stock.*caps=\{'stock'"):
+        solve(Process.from_step(Shelf(0, 0), range(8), day))
 
 
 @pytest.mark.filterwarnings("ignore:The cap")

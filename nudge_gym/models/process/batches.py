@@ -176,7 +176,11 @@ def list_in_batches(
                 raise growth.too_many(sample.columns, limit, sample[-1])
             growth.require_bounded(process, sample.columns)
             tested = True
-        check_size(store.count, len(store.actions), store.n_outcomes)
+        try:
+            check_size(store.count, len(store.actions), store.n_outcomes)
+        except ModelError as error:
+            sample = search.table(slice(None, None, store.count // SAMPLE + 1))
+            raise growth.too_large(error, sample.columns) from None
         report(store.count)
     return search.fields(list(store.actions) if actions else action_order(list(store.actions)))
 

@@ -1,7 +1,8 @@
 """Stopping a process whose states never run out, and naming the variable that is to blame."""
 
 import heapq
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
@@ -27,12 +28,6 @@ MOST_LENGTH = 500
 """By default, a state that has gained this many variables, letters or binary digits counts as unbounded too."""
 
 Columns = Mapping[str, NDArray[Any]]
-
-
-def successors(process: Process, state: Any) -> Iterator[Any]:
-    for action, available in offered(process, state).items():
-        if available:
-            yield from (outcome[1] for outcome in possible(process, state, action)[0])
 
 
 def growing(columns: Columns) -> list[tuple[str, int]]:
@@ -107,6 +102,16 @@ def too_many(columns: Columns, limit: int, last: Any) -> ModelError:
     )
 
 
+def too_large(error: ModelError, columns: Columns) -> ModelError:
+    """The error for a listing whose model would be too large, with the variable that was still growing."""
+    names = [name for name, _ in growing(columns)]
+    if not names:
+        return error
+    return ModelError(
+        f"{error} Still growing: {names[0]}. Give caps={{{names[0]!r}: ...}}, or learn the process."
+    )
+
+
 def _remedy(name: str | None) -> str:
     cap = "Bound it" if name is None else f"Give caps={{{name!r}: ...}}"
     return (
@@ -117,19 +122,22 @@ def _remedy(name: str | None) -> str:
 def _climb(process: Process, place: int, sign: int) -> Any:
     """A state reached after ``MOST_VALUES`` records of one variable, or ``None``. Best first."""
     tie = count()
-    heap = [(-sign * values_of(process.start)[place], 0, process.start)]
+    heap: list[Any] = [(-sign * values_of(process.start)[place], 0, process.start, None)]
     seen, record, records, waited, work = {process.start}, heap[0][0], 0, 0, 0
     while heap and waited < PATIENCE and work < MOST_CLIMBING:
-        depth, _, state = heapq.heappop(heap)
+        depth, _, state, led_here = heapq.heappop(heap)
         record, records, waited = (depth, records + 1, 0) if depth < record else (record, records, waited + 1)
         if records >= MOST_VALUES:
             return state
-        for target in successors(process, state):
-            work += 1
-            if target not in seen:
-                seen.add(target)
-                try:
-                    heapq.heappush(heap, (-sign * values_of(target)[place], -next(tie), target))
-                except (TypeError, IndexError):  # Here the variable is absent, or no number.
-                    continue
+        flags = offered(process, state)
+        # The action that led here is tried first. Once one sets a record, the others are not worth their time.
+        for action in sorted((each for each in flags if flags[each]), key=lambda each: each != led_here):
+            for _, target, *_ in possible(process, state, action)[0]:
+                work += 1
+                if target not in seen:
+                    seen.add(target)
+                    with suppress(TypeError, IndexError):  # Here the variable is absent, or no number.
+                        heapq.heappush(heap, (-sign * values_of(target)[place], -next(tie), target, action))
+            if heap and heap[0][0] < record:
+                break
     return None

@@ -5,6 +5,7 @@ import os
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from numbers import Real
@@ -213,10 +214,13 @@ class RuleLoop:
         ours = Copies.at_start(self.simulator, 1, 0)
         row, totals = ours.rows[0].copy(), np.zeros(MEASURES + len(self.simulator.measures))
         self.simulator.forget()
-        for key in mixed(ours.streams, np.arange(TRIALS)).tolist():
-            self._step_one(row, key, totals, self._values)
+        taken = 0
+        with suppress(Exception):  # The run itself will meet any error, and other parameters may avoid it.
+            for key in mixed(ours.streams, np.arange(TRIALS)).tolist():
+                self._step_one(row, key, totals, self._values)
+                taken += 1
         found = np.zeros((1, 1, len(totals)))
-        self._advance(kernel, ours, [TRIALS], self._values, found, threading.Event())
+        self._advance(kernel, ours, [taken], self._values, found, threading.Event())
         return alike(ours.rows[0], row) and alike(found.ravel(), totals)
 
 
