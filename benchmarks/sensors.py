@@ -13,7 +13,8 @@ import pandas as pd
 from record import kept, record, table
 from sensors_processes import PLANTS
 
-from nudge_gym import ModelWarning, TransitionLog
+from nudge_gym import TransitionLog
+from nudge_gym.models import ModelWarning
 
 SIZES, HARM = (1_000, 5_000, 20_000), 0.005
 DISCOUNT, ITERATIONS, GRADIENT_STEPS = 0.95, 25, 2_000

@@ -5,6 +5,8 @@ from .agents import compare_policies as compare_policies
 from .agents import evaluate_gain as evaluate_gain
 from .agents import register_method as register_method
 from .agents import tune as tune
+from .agents.rules.entry import describe_policy as describe_policy
+from .agents.rules.entry import simple_rule as simple_rule
 from .agents.sb3 import GainEvalCallback as GainEvalCallback
 from .agents.sb3 import NudgingCallback as NudgingCallback
 from .envs.policy import ModelPolicy as ModelPolicy
@@ -20,11 +22,9 @@ from .models import Process as Process
 from .models import SolveInterrupted as SolveInterrupted
 from .models import StartDependentGainError as StartDependentGainError
 from .models import TransitionLog as TransitionLog
-from .models import describe_policy as describe_policy
 from .models import evaluate as evaluate
 from .models import evaluate_measures as evaluate_measures
 from .models import price_ranges as price_ranges
-from .models import simple_rule as simple_rule
 from .models import solve as solve
 from .search import Answer as Answer
 from .search import GainSearch as GainSearch

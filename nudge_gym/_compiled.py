@@ -7,7 +7,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
+
+from nudge_gym import _announce
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -15,6 +18,19 @@ NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
 """Without reference counting, passing tables to a function costs nothing; such a function cannot allocate."""
 rule_function: Callable[[F], F] = once(register_jitable(**NO_ALLOCATION, forceinline=True))
 """Marks a function as usable both from Python and inside a compiled loop. Marking one twice does no harm."""
+
+
+class _Announcer(event.Listener):
+    def on_start(self, started: Any) -> None:
+        # A function that is loaded from the cache starts no compilation.
+        if _announce.on_compile is not None:
+            _announce.on_compile()
+
+    def on_end(self, ended: Any) -> None:
+        """Nothing is said at the end."""
+
+
+event.register("numba:compile", _Announcer())
 
 
 def njit(*, cache: bool = True, sources: Sequence[Path] = (), **options: Any) -> Callable[[F], F]:

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from nudge_gym._files import check_writable
@@ -12,6 +13,7 @@ from nudge_gym.agents import saving
 from nudge_gym.agents.learner import InnerLearner
 from nudge_gym.agents.learners.neural import SB3, saved_sb3_method
 from nudge_gym.agents.learners.own import OWN, method_for
+from nudge_gym.agents.limits.entry import limited_run
 from nudge_gym.agents.method import Method, Phase, Run
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.saving import Snapshot
@@ -19,8 +21,11 @@ from nudge_gym.agents.task import as_env, negated
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
+from nudge_gym.core.estimate import GainEstimate, with_interval
+from nudge_gym.core.export import write_policy
 from nudge_gym.sampling import as_source
 from nudge_gym.search import GainSearch, Rule
+from nudge_gym.search.prices import limits_of
 
 CODE_OPTIONS = ("callback", "rule")
 """Options that a save leaves out. The rule is kept with the search."""
@@ -51,7 +56,10 @@ class Agent:
         self._task_stamp: str | None = None
         """Identifies the task, for the command line, which refuses to go on with another."""
         assert method.make is not None
-        self._run = method.make(negated(env) if minimize else env, self.seed, **self._task, **options)
+        make = (
+            partial(limited_run, method) if options.get("at_least") or options.get("at_most") else method.make
+        )
+        self._run: Run = make(negated(env) if minimize else env, self.seed, **self._task, **options)
 
     @property
     def num_timesteps(self) -> int:
@@ -106,7 +114,7 @@ class Agent:
         deterministic: bool = False,
         action_masks: Any = None,
     ) -> tuple[Any, None]:
-        """The action for an observation or a batch, as in SB3. A tabular policy is always deterministic."""
+        """The action for an observation or a batch, as in SB3. A table draws at random only under limits."""
         return self._run.predict(observation, deterministic, action_masks), None
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -128,6 +136,36 @@ class Agent:
             "run": run.data,
         }
         saving.write(path, Snapshot(data, run.arrays, run.files))
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a Python file whose ``act(observation, mask=None)`` gives the policy's action, with NumPy alone."""
+        write_policy(path, self._run.exported())
+
+    @property
+    def estimate(self) -> GainEstimate | None:
+        """Under limits, the gain and the measures that the policy gave on fresh samples."""
+        found = self._run.estimate
+        return found.as_expense() if found and self.minimize else found
+
+    @property
+    def _summary(self) -> str:
+        if not self.num_timesteps:
+            return "no samples yet"
+        figure = f"{'expense' if self.minimize else 'gain'} {with_interval(self.gain, self.interval)}"
+        return f"{figure} from {self.num_timesteps:,} samples"
+
+    def __repr__(self) -> str:
+        count = len(self.caveats) if self.num_timesteps else 0
+        return f"{type(self).__name__}({self._method.name}: {self._summary}{f', {count} caveat(s)' * bool(count)})"
+
+    @property
+    def _limits(self) -> Any:
+        return getattr(self._run, "limits", ())
+
+    @property
+    def _mixture(self) -> Any:
+        """For whatever would otherwise take one draw in each state for the policy."""
+        return self._run.mixture
 
     @classmethod
     def _load(cls, path: str | os.PathLike[str], env: Any, given: dict[str, Any]) -> Any:
@@ -250,6 +288,9 @@ class OptimalNudgingAgent(Agent):
         seed: Seeds the learner and the environment.
         minimize: The reward is an expense. ``gain``, ``interval`` and ``history`` then give expenses too, while
             ``search`` holds their negatives.
+        at_least: The lowest level allowed to some of ``info["measures"]``, per unit cost. The key ``"refused/arrived"``
+            is one measure as a share of another.
+        at_most: The highest. With either, ``predict`` may draw at random.
         options: The inner learner's settings, such as ``transfer``, ``learning_rate`` or ``restart_every``.
     """
 
@@ -264,6 +305,8 @@ class OptimalNudgingAgent(Agent):
         phase_steps: int | None = None,
         seed: int | None = None,
         minimize: bool = False,
+        at_least: Mapping[str, float] | None = None,
+        at_most: Mapping[str, float] | None = None,
         **options: Any,
     ) -> None:
         method = find_method(inner, "learner") if isinstance(inner, str) else method_for(inner)
@@ -276,6 +319,8 @@ class OptimalNudgingAgent(Agent):
         if phase_steps is not None:
             options["phase_steps"] = whole_number(phase_steps, "phase_steps", 1)
         method, options = resolve(method, options)
+        for limit in limits_of(at_least, at_most):
+            options.setdefault("at_most" if limit.sign > 0 else "at_least", {})[limit.name] = limit.level
         super().__init__(env, method, seed, recurrent_state, cost, options, minimize)
 
     @property
@@ -293,6 +338,16 @@ class OptimalNudgingAgent(Agent):
         """The observation at which cycles are counted, if it was named or the learner chose it."""
         chosen = self._run.recurrent_state
         return self._task["recurrent_state"] if chosen is None else chosen
+
+    @property
+    def measures(self) -> dict[str, GainEstimate]:
+        """Under limits, the level of each measure and each share that the policy gave on fresh samples."""
+        return self._run.measures
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """For each limit, how much better the gain gets per unit by which its level is eased."""
+        return self._run.prices
 
     @property
     def model(self) -> Any:

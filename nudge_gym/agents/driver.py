@@ -194,6 +194,14 @@ class PhaseRun(NudgingRun):
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.learner.act(observation, action_masks)
 
+    def exported(self) -> dict[str, Any]:
+        return dict(getattr(self.learner, "exported", super().exported)())
+
+    def close_phase(self) -> None:
+        """End an open phase, before somebody else takes steps."""
+        if self._open:
+            self._finish()
+
     @property
     def _reserve(self) -> int:
         """The steps of the budget that are kept for the trial."""

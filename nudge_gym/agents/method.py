@@ -103,6 +103,28 @@ class Run(ABC):
         return math.nan, math.nan
 
     @property
+    def estimate(self) -> Any:
+        """The returned policy's own figures, if a trial under limits gave them."""
+        return None
+
+    @property
+    def measures(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def prices(self) -> dict[str, float]:
+        return {}
+
+    @property
+    def mixture(self) -> Any:
+        """The policy, if it draws its actions at random."""
+        return None
+
+    def exported(self) -> dict[str, Any]:
+        """The policy as data for ``core.portable``."""
+        raise ValueError("Only a table, a network of the default learner and a simple rule can be exported.")
+
+    @property
     def pair_visits(self) -> Any:
         """How often each action was taken in each row of the method's table, if it counts that."""
         return None

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from nudge_gym import __version__
+from nudge_gym import __version__, _announce
 from nudge_gym.cli.compare import compare_command
 from nudge_gym.cli.evaluate import evaluate_command
 from nudge_gym.cli.listing import list_command
@@ -54,11 +54,17 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
     err.print(f"Note: {message}", soft_wrap=True)
 
 
+def _say_compiling() -> None:
+    _announce.on_compile = None
+    err.print("Compiling, which can take half a minute. Later runs use what is kept of it.", soft_wrap=True)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. A user's mistake exits with 2 and one message."""
     for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper) and stream.errors == "strict":
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="replace")  # Not every console can show ρ.
+    _announce.on_compile = _say_compiling
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -66,3 +72,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (ValueError, OSError, ImportError) as error:
         err.print(f"Error: {error}".replace(HOW_TO_SUPPLY, COST_FLAG), soft_wrap=True)
         sys.exit(2)
+    finally:
+        _announce.on_compile = None

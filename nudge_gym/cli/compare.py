@@ -7,7 +7,7 @@ import typer
 
 from nudge_gym.cli.arguments import AsJson, Jobs, TaskParameters, assignments, count, open_task
 from nudge_gym.cli.model_options import FileOptions, with_file_options
-from nudge_gym.cli.output import err, print_json, print_table, stages
+from nudge_gym.cli.output import err, print_json, print_table, say, stages
 
 
 @with_file_options
@@ -50,7 +50,7 @@ def compare_command(
     """Find which method learns your tasks best. Run it again to go on after an interruption."""
     from nudge_gym.experiments.comparison.contenders import contenders
     from nudge_gym.experiments.comparison.entry import carry_out, failure_message
-    from nudge_gym.experiments.comparison.summary import curves, ranking
+    from nudge_gym.experiments.comparison.summary import curves, outcome_rows, outcomes, ranking
     from nudge_gym.experiments.comparison.sweep import Comparison
     from nudge_gym.experiments.comparison.tasks import Task
 
@@ -63,15 +63,26 @@ def compare_command(
     err.print(f"{comparison.computed:,} runs made, {comparison.reused:,} kept from before.")
     if comparison.failures:
         err.print(failure_message(comparison), soft_wrap=True)
-    ranked = ranking(curves(table))
+    ranked, found = ranking(curves(table)), outcomes(table, comparison.seconds)
     if as_json:
-        paths = {"csv": str(out / "results.csv"), "report": str(out / "report.html")}
+        paths = {
+            "outcomes": found.to_dict("records"),
+            "csv": str(out / "results.csv"),
+            "report": str(out / "report.html"),
+        }
         print_json({"ranking": ranked.to_dict("records"), "failures": comparison.failures, **paths})
     else:
-        rows = ([name, f"{regret:.1e}", f"{error:.1e}", done] for name, regret, error, done in ranked.values)
-        print_table(
-            "Ranking, by geometric mean over tasks", ["method", "regret", "gain error", "tasks"], rows
-        )
+        for name in table.task.unique():
+            print_table(name, *outcome_rows(found[found.task == name], -1 if files.minimize else 1))
+        if len(opened) > 1 and found.regret.notna().all():
+            rows = (
+                [name, f"{regret:.1e}", f"{error:.1e}", done] for name, regret, error, done in ranked.values
+            )
+            print_table(
+                "Ranking, by geometric mean over tasks", ["method", "regret", "gain error", "tasks"], rows
+            )
+        if found.regret.notna().any():
+            say("Regret is the share of the exact best gain that a policy falls short of.")
         err.print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}.", soft_wrap=True)
     if comparison.failures:
         raise typer.Exit(1)

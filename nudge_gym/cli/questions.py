@@ -85,3 +85,15 @@ def check_out(out: Path | None, formats: Sequence[str], *inputs: str | Path | No
             source and out.exists() and Path(source).exists() and out.samefile(source) for source in inputs
         ):
             raise ValueError(f"--out would overwrite the input {out}. Choose another name.")
+
+
+def check_apart(task: str, outputs: dict[str, Path | None], *inputs: str | Path | None) -> None:
+    """Refuse two outputs of one name, and one that would replace an input. A save may replace the one it resumes."""
+    taken = {Path(each).resolve(): "an input" for each in (task, *inputs) if each}
+    for flag, path in outputs.items():
+        if path is not None:
+            if path.resolve() in taken and not (flag == "--save" and path.resolve() != Path(task).resolve()):
+                raise ValueError(
+                    f"{flag} would overwrite {taken[path.resolve()]}, {path}. Choose another name."
+                )
+            taken[path.resolve()] = f"the file of {flag}"

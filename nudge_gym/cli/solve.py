@@ -81,6 +81,7 @@ def solve_command(
     from nudge_gym.models.summary import score
 
     questions.check_out(out, FORMATS, task, policy, files.rewards)
+    questions.check_apart(task, {"--plot": plot, "--export": export}, policy, files.rewards)
     if plot is not None:
         check_picture(plot)
     if 0 < resamples < LEAST_RESAMPLES:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import typer
 
 from nudge_gym.cli import questions
-from nudge_gym.cli.arguments import AsJson, TaskParameters, assignments
+from nudge_gym.cli.arguments import AsJson, TaskParameters, assignments, count, open_task
 from nudge_gym.cli.model_options import FileOptions, notes, with_file_options
 from nudge_gym.experiments.calls import literal
 
@@ -38,6 +39,16 @@ def sweep_command(
             metavar="NAME=VALUES", help="A parameter of the task, as NAME=1,2,5 or NAME=LOW:HIGH:COUNT."
         ),
     ] = None,
+    limit: Annotated[
+        str | None,
+        typer.Option(
+            metavar="at-most|at-least", help="The name in --vary is a measure, and the values its levels."
+        ),
+    ] = None,
+    steps: Annotated[
+        str | None,
+        typer.Option(metavar="N", help="With --limit, learn from this many samples instead of solving."),
+    ] = None,
     start: questions.Start = None,
     at_least: questions.AtLeast = None,
     at_most: questions.AtMost = None,
@@ -56,14 +67,17 @@ def sweep_command(
 
     if (price is None) == (vary is None):
         raise ValueError("Give either --price NAME=LOW:HIGH or --vary NAME=VALUES.")
-    if price is not None and (at_least or at_most):
-        raise ValueError("--price cannot be combined with --at-least or --at-most.")
+    if price is not None and (at_least or at_most or limit or steps):
+        raise ValueError("--price cannot be combined with --at-least, --at-most, --limit or --steps.")
     questions.check_out(out, (".csv", ".xlsx", ".json"), task, files.rewards)
     if plot is not None:
         check_picture(plot)
     with notes() as said:
         if price is not None:
             title, rows = _by_price(task, files, settings, price, start, plot)
+        elif limit is not None or steps is not None:
+            levels = questions.levels(at_least, at_most)
+            title, rows = _by_limit(task, files, settings, vary or "", limit, steps, plot, levels)
         else:
             levels = questions.levels(at_least, at_most)
             title, rows = _by_parameter(task, files, settings, vary or "", start, plot, levels)
@@ -148,6 +162,35 @@ def _by_parameter(
         task, name, values, settings=fixed, plot=plot, minimize=files.minimize, start=first, **levels
     )
     return f"The best policy by {name}", table.astype(object).where(table.notna(), None).to_dict("records")
+
+
+def _by_limit(
+    task: str,
+    files: FileOptions,
+    settings: list[str] | None,
+    text: str,
+    limit: str | None,
+    steps: str | None,
+    plot: Path | None,
+    options: dict[str, Any],
+) -> tuple[str, Rows]:
+    from nudge_gym.agents.rules.entry import listed_model
+    from nudge_gym.experiments import sweep
+
+    if limit not in ("at-most", "at-least"):
+        raise ValueError("--limit is at-most or at-least, and --steps needs it.")
+    name, _, given = (part.strip() for part in text.partition("="))
+    env, cost = open_task(task, assignments(settings), replace(files, minimize=False))
+    budget = None if steps is None else count(steps, "--steps")
+    if budget or listed_model(env, None) is None:
+        options |= {"cost": cost, "seed": 0}
+    side = limit.replace("-", "_")
+    table = sweep(
+        env, name, _values(given), plot=plot, limit=side, steps=budget, minimize=files.minimize, **options
+    )
+    return f"The gain by the limit on {name}", table.astype(object).where(table.notna(), None).to_dict(
+        "records"
+    )
 
 
 def _values(text: str) -> list[Any]:

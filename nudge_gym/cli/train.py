@@ -6,13 +6,11 @@ from typing import Annotated, Any
 import typer
 
 from nudge_gym._files import check_writable
-from nudge_gym.cli.arguments import AsJson, TaskParameters, assignments, count, open_task
+from nudge_gym.cli import questions
+from nudge_gym.cli.arguments import AsJson, Export, TaskParameters, assignments, count, open_task
 from nudge_gym.cli.model_options import FileOptions, with_file_options
-from nudge_gym.cli.output import out, print_json, print_table
+from nudge_gym.cli.output import print_json
 from nudge_gym.experiments.calls import literal, with_settings
-
-MAX_ROWS = 100
-"""A longer table scrolls the answer off the screen."""
 
 
 @with_file_options
@@ -49,6 +47,15 @@ def train_command(
     resume: Annotated[
         Path | None, typer.Option(help="Go on with a saved agent and its settings, up to --steps in all.")
     ] = None,
+    at_least: questions.AtLeast = None,
+    at_most: questions.AtMost = None,
+    export: Export = None,
+    max_lines: Annotated[
+        int, typer.Option(min=0, max=200, help="The most lines of a rule; 0 to print no policy.")
+    ] = 12,
+    verbose: Annotated[
+        bool, typer.Option("--verbose", help="Also show the phases, and which learner ran.")
+    ] = False,
     as_json: AsJson = False,
     *,
     files: FileOptions,
@@ -57,18 +64,26 @@ def train_command(
     from nudge_gym.agents import OptimalNudgingAgent
     from nudge_gym.agents.agent import load_agent, make_agent, stamp_task
     from nudge_gym.agents.registry import find_method
+    from nudge_gym.cli.train_report import print_result, result_of
+    from nudge_gym.core.export import check_export_path
     from nudge_gym.experiments.identity import fingerprint
     from nudge_gym.experiments.plots import check_picture, plot_search
 
     budget = count(steps, "--steps")
+    questions.check_apart(task, {"--save": save, "--plot": plot, "--export": export}, resume)
+    levels = {side: given for side, given in questions.levels(at_least, at_most).items() if given}
+    if export:
+        check_export_path(export)
     if plot:
         check_picture(plot)
     if save:
         _check_save(save)
     env, cost = open_task(task, assignments(parameters), files)
     name, settings = with_settings(method)
-    if resume and (n_envs or tensorboard):
-        raise ValueError("--resume goes on with the saved settings; leave out --n-envs and --tensorboard.")
+    if resume and (n_envs or tensorboard or levels):
+        raise ValueError(
+            "--resume goes on with the saved settings; leave out --n-envs, --tensorboard and the limits."
+        )
     if resume:
         agent = load_agent(resume, env, name if ":" in name else None)
     else:
@@ -78,6 +93,7 @@ def train_command(
             **given,
             **{key: flag for key, flag in flags.items() if flag},
             **settings,
+            **levels,
             **assignments(option),
         }
         agent = make_agent(find_method(name, "learner or rival"), env, settings)
@@ -85,6 +101,10 @@ def train_command(
         raise ValueError(
             f"{resume} was saved on another task. Give the same task, --set and --minimize as then. If the task's "
             "file or code has changed since, start a new run."
+        )
+    if export and (not isinstance(agent, OptimalNudgingAgent) or agent.model is not None):
+        raise ValueError(
+            "--export takes the policy of a table or a network of nudging, and not a rival's or SB3's."
         )
     left = max(budget - agent.num_timesteps, 0)
     if isinstance(agent, OptimalNudgingAgent):
@@ -97,11 +117,13 @@ def train_command(
             agent.save(save)
     if plot:
         plot_search(agent, plot, task)
-    result = _result(agent, task, -1 if files.minimize else 1)
+    if export:
+        agent.export(export)
+    result = result_of(agent, task, -1 if files.minimize else 1)
     if as_json:
         print_json(result)
     else:
-        _print(agent, result, files.minimize)
+        print_result(agent, result, files.minimize, max_lines, verbose)
     if agent.interrupted:
         raise typer.Exit(130)
 
@@ -120,83 +142,3 @@ def _state(env: Any, text: str | None) -> Any:
     labels = getattr(getattr(env.unwrapped, "model", None), "state_labels", None) if text else None
     names = [] if labels is None or text is None else [str(label) for label in labels]
     return env.unwrapped.observe(names.index(text)) if text in names else text and literal(text)
-
-
-def _result(agent: Any, task: str, sign: int) -> dict[str, Any]:
-    """Everything to report. With ``sign`` -1 the learner saw expenses as negative rewards."""
-    from nudge_gym.experiments.scoring import Scorer
-
-    def signed(value: Any) -> Any:
-        return sorted(sign * end for end in value) if isinstance(value, tuple) else sign * value + 0.0
-
-    scorer = Scorer(agent.env)
-    exact = scorer.optimum is not None and agent.cost == "cost"
-    history = [
-        {
-            name: value if name in ("samples", "error") else signed(value)
-            for name, value in vars(phase).items()
-        }
-        for phase in agent.history
-    ]
-    return {
-        "task": task,
-        "description": agent.description,
-        "samples": agent.num_timesteps,
-        "gain": signed(agent.gain),
-        "interval": signed(agent.interval),
-        "optimal_gain": signed(scorer.optimum) if exact else None,
-        "policy_gain": signed(scorer.exact_gain(agent)) if exact else None,
-        "policy": scorer.actions(agent),
-        "caveats": agent.caveats,
-        "history": history,
-    }
-
-
-def _print(agent: Any, result: dict[str, Any], minimize: bool) -> None:
-    from nudge_gym.envs.process import ProcessEnv
-    from nudge_gym.envs.tabular import TabularEnv
-    from nudge_gym.models import describe_policy
-
-    rows = [
-        [number, f"{phase['samples']:,}", phase["rho"], phase["value"], _range(phase["bracket"])]
-        for number, phase in enumerate(result["history"], 1)
-    ]
-    if rows:
-        print_table("Phases", ["phase", "samples", "ρ", "value found", "bracket"], rows)
-    task, cells, unsure = agent.env.unwrapped, {}, agent.unsure
-    listed = isinstance(task, ProcessEnv) and result["optimal_gain"] is not None
-    labels = task.model.states if listed else None
-    policy = [] if result["policy"] is None else result["policy"]
-    if (
-        len(policy) > MAX_ROWS and listed and not minimize
-    ):  # The rules' own gain would have the learner's sign.
-        out.print("Learnt policy", style="bold")
-        out.print(describe_policy(task, policy) + "\n", soft_wrap=True)
-        policy = []
-    for state, action in enumerate(policy):
-        mark = " ?" if unsure is not None and labels is None and unsure[state] else ""
-        if isinstance(task, TabularEnv):
-            cells[task.table_position(state)] = f"{task.action_name(action)}{mark}"
-        elif labels is not None:
-            cells[str(labels[state]), "action"] = str(task.action_name(action))
-        else:
-            cells[str(state), "action"] = f"{action}{mark}"
-    if cells:
-        names, columns = (list(dict.fromkeys(place[axis] for place in cells)) for axis in (0, 1))
-        grid = [[name, *(cells.get((name, column), "") for column in columns)] for name in names[:MAX_ROWS]]
-        print_table("Learnt policy", ["state", *columns], grid)
-        if len(names) > MAX_ROWS:
-            out.print(f"These are {MAX_ROWS} of {len(names):,} rows; --json has them all.\n")
-        if unsure is not None and labels is None and unsure.any():
-            out.print(
-                "? marks a state that is too rare, or a choice that is too close, for these samples to settle.\n"
-            )
-    out.print(f"{result['description']}\n", soft_wrap=True)
-    out.print(f"Learnt gain                      {result['gain']:.6g}, in {_range(result['interval'])}")
-    if result["optimal_gain"] is not None:
-        out.print(f"Exact optimum                    {result['optimal_gain']:.6g}")
-        out.print(f"Exact gain of the learnt policy  {result['policy_gain']:.6g}")
-
-
-def _range(ends: list[float]) -> str:
-    return f"[{ends[0]:.6g}, {ends[1]:.6g}]"

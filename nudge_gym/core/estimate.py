@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -181,6 +181,19 @@ class GainEstimate:
     def __float__(self) -> float:
         return self.gain
 
+    def __repr__(self) -> str:
+        measures = "".join(
+            f", {name} {with_interval(x.gain, x.interval)}" for name, x in self.measures.items()
+        )
+        caveats = f", {len(self.caveats)} caveat(s)" * bool(self.caveats)
+        return f"GainEstimate({with_interval(self.gain, self.interval)} from {self.steps:,} steps{measures}{caveats})"
+
+    def as_expense(self) -> "GainEstimate":
+        """The same with the gain's sign changed."""
+        found = replace(self, gain=0.0 - self.gain, interval=(0.0 - self.interval[1], 0.0 - self.interval[0]))
+        vars(found)["sums"] = self.sums
+        return found
+
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:
     """A figure and its interval, to the digits that the interval's width supports.
@@ -188,7 +201,10 @@ def with_interval(value: float, interval: tuple[float, float]) -> str:
     >>> with_interval(87.07058, (82.13, 91.4)), with_interval(0.123456, (0.1231, 0.1239))
     ('87 (82 to 91)', '0.1235 (0.1231 to 0.1239)')
     """
-    shown, low, high = (to_precision(each, interval) for each in (value, *interval))
+    width, ends = interval, [end for end in interval if math.isfinite(end)]
+    if len(ends) == 1:
+        width = 0.0, 2 * abs(value - ends[0])
+    shown, low, high = (to_precision(each, width) for each in (value, *interval))
     return shown if interval[0] == interval[1] == value else f"{shown} ({low} to {high})"
 
 

@@ -7,9 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from nudge_gym._files import atomic_path, check_writable
 from nudge_gym.core import portable
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.columns import Columns, Rows
+from nudge_gym.core.masks import Flags
 
 VERSION = 1
 """That of the data in the file. The file carries the code that reads it, so no release has to."""
@@ -21,7 +25,7 @@ POLICY = json.loads({data})
 
 def act(observation: Any, mask: Any = None) -> Any:
     """The action for one observation. A mask has a true flag for each action that is available."""
-    return ACTS[POLICY["kind"]](POLICY, observation, mask)
+    return ACTS.get(POLICY["kind"], act_on_spaces)(POLICY, observation, mask)
 '''
 
 
@@ -32,12 +36,45 @@ def check_export_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_policy(path: str | os.PathLike[str], policy: portable.Data) -> None:
-    """``policy["kind"]`` names one of ``portable.ACTS``. All of it is written as one string, so no label is code."""
+    """``policy["kind"]`` names one of ``portable``'s ways to act. It is written as one string, so no label is code."""
     check_export_path(path)
     data = ascii(json.dumps({"version": VERSION, **policy}, default=_plain, separators=(",", ":")))
     code = inspect.getsource(portable).split('"""', 2)[2].removeprefix("\n")
     with atomic_path(path) as scratch:
         scratch.write_text(HEADER + code + FOOTER.format(data=data), encoding="utf-8")
+
+
+def form_of(codec: Codec) -> portable.Data:
+    """What an exported policy must know of the spaces."""
+    return {
+        "observation": _form(codec.observations),
+        "action": _form(codec.actions),
+        "observes_mask": codec.observes_mask,
+        "levels": codec.masks.levels.tolist(),
+        "low": codec.actions.low.tolist(),
+    }
+
+
+def _form(columns: Columns) -> portable.Data:
+    space = columns.space
+    if columns.parts:
+        members = [[key, _form(part)] for key, part in columns.parts.items()]
+        return {"size": columns.size, "members": members, "is_dict": isinstance(space, spaces.Dict)}
+    kinds = {"is_scalar": columns.is_scalar, "is_binary": isinstance(space, spaces.MultiBinary)}
+    return {"size": columns.size, "shape": space.shape, "dtype": str(space.dtype), **kinds}
+
+
+def table_policy(codec: Codec, states: Rows, allowed: Flags, actions: Any, odds: Any = None) -> portable.Data:
+    """``actions`` has a row for each state, with the numbers of the actions that it draws from by ``odds``."""
+    entries, odds = [], np.ones(np.shape(actions)) if odds is None else odds
+    has_twins = len(np.unique(states, axis=0)) < len(states)
+    for row in np.argsort(allowed.sum(axis=1), kind="stable").tolist():
+        distinct, places = np.unique(actions[row], return_inverse=True)
+        offered = np.flatnonzero(allowed[row]) if has_twins else None
+        entries.append(
+            [states[row], offered, distinct, np.bincount(places, odds[row]) if len(distinct) > 1 else [1]]
+        )
+    return {"kind": "table", **form_of(codec), "entries": entries}
 
 
 def _plain(value: Any) -> Any:

@@ -7,13 +7,24 @@ import numpy as np
 
 Data = dict[str, Any]
 
+RNG = np.random.default_rng()
+"""For a policy that draws at random. Replace it with a seeded one to repeat a run."""
+
 
 def follow(lines: list[Data], rows: np.ndarray) -> np.ndarray:
-    """For each row, the value of the first line whose tests it passes, less the columns that the line subtracts."""
+    """For each row, the value of the first line whose tests it passes.
+
+    A line may subtract some columns, ``less``, and then give no more than ``most``.
+    """
     values, open_rows = np.full(len(rows), np.nan), np.ones(len(rows), bool)
     for line in lines:
         chosen = open_rows & passes(line["tests"], rows)
-        values[chosen] = line["value"] - rows[:, line.get("less", [])][chosen].sum(axis=1)
+        if "less" in line:
+            values[chosen] = np.minimum(
+                line["value"] - rows[:, line["less"]][chosen].sum(axis=1), line.get("most", np.inf)
+            )
+        else:
+            values[chosen] = line["value"]
         open_rows &= ~chosen
     return values
 
@@ -92,4 +103,140 @@ def act_on_advice(policy: Data, observation: Any, mask: Any) -> Any:
     return tuple(label) if isinstance(label, list) else label
 
 
-ACTS: dict[str, Callable[[Data, Any, Any], Any]] = {"advice": act_on_advice}
+def flattened(form: Data, element: Any) -> np.ndarray:
+    """The numbers of an observation, side by side in the order of its space."""
+    if "members" in form:
+        return np.concatenate([flattened(member, element[key]) for key, member in form["members"]])
+    row = np.array(element, float).ravel()
+    if row.size != form["size"] or not np.isfinite(row).all():
+        raise ValueError(f"Expected {form['size']} finite number(s), not {element!r:.200}.")
+    return row
+
+
+def shaped(form: Data, row: np.ndarray) -> Any:
+    """The action that a row of numbers stands for."""
+    if "members" not in form:
+        return int(row[0]) if form["is_scalar"] else row.reshape(form["shape"]).astype(form["dtype"])
+    pieces = np.split(row, np.cumsum([member["size"] for _, member in form["members"]])[:-1])
+    members = {
+        key: shaped(member, piece) for (key, member), piece in zip(form["members"], pieces, strict=True)
+    }
+    return members if form["is_dict"] else tuple(members.values())
+
+
+def flags_of(policy: Data, observation: Any, mask: Any) -> np.ndarray | None:
+    """A mask as one row: a flag for each level of each part and then, if it has those, one for each joint action."""
+    levels = [count for count in policy["levels"] if count]
+    if mask is None and policy["observes_mask"]:
+        mask = observation["action_mask"]
+    if mask is None or not levels:
+        return None
+    if isinstance(mask, Mapping):
+        mask = [mask[key] for key, _ in policy["action"]["members"]]
+    is_split = isinstance(mask, tuple | list)
+    given = np.concatenate([np.ravel(piece) for piece in mask]) if is_split else np.ravel(mask)
+    if policy["action"].get("is_binary") and given.size == len(levels):
+        return np.ravel([given != 1, given != 0], "F")[None]
+    if (
+        not np.isin(given, (0, 1)).all()
+        or not given.any()
+        or given.size not in (sum(levels), np.prod(levels, dtype=float))
+    ):
+        raise ValueError(
+            f"A mask needs a 0 or a 1 for each action, or for each level of each part, not {mask!r:.200}."
+        )
+    if given.size == sum(levels) and (
+        is_split or "members" not in policy["action"] or np.shape(mask) != tuple(levels)
+    ):
+        return (given != 0)[None]
+    joint = given.reshape(levels) != 0
+    by_part = [
+        np.moveaxis(joint, axis, 0).reshape(count, -1).any(axis=1) for axis, count in enumerate(levels)
+    ]
+    return np.concatenate([*by_part, joint.ravel()])[None]
+
+
+def joint_flags(policy: Data, masks: np.ndarray) -> np.ndarray:
+    """A flag for every action of a finite space."""
+    width = sum(policy["levels"])
+    if masks.shape[1] > width or len(policy["levels"]) == 1:
+        return masks[:, width:] if masks.shape[1] > width else masks
+    joint = np.ones((len(masks), 1), bool)
+    for flags in np.split(masks, np.cumsum(policy["levels"])[:-1], axis=1):
+        joint = (joint[:, :, None] & flags[:, None]).reshape(len(masks), -1)
+    return joint
+
+
+def numbered(policy: Data, numbers: Any) -> np.ndarray:
+    return np.column_stack(np.unravel_index(numbers, policy["levels"])) + np.array(policy["low"], float)
+
+
+def amounts(part: Data, rows: np.ndarray) -> np.ndarray:
+    """What the lines of one part of an action give, within that part's range."""
+    values = follow(part["lines"], rows)
+    return np.clip(np.round(values) if part["is_whole"] else values, part["low"], part["high"])
+
+
+def by_rule(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """Rows of actions. The parts are settled in turn, and the lines of each may use those before it."""
+    rows = np.hstack([observations, np.zeros((len(observations), len(policy["parts"])))])
+    starts = np.cumsum([0, *policy["levels"]])
+    for part in policy["parts"]:
+        values, place = amounts(part, rows), part["place"]
+        if policy["values"] is None and masks is not None and policy["levels"][place] and not masks.all():
+            levels = part["low"] + np.arange(policy["levels"][place])
+            flags = masks[:, starts[place] : starts[place + 1]]
+            values = levels[np.where(flags, np.abs(levels - values[:, None]), np.inf).argmin(axis=1)]
+        rows[:, part["column"]] = values
+    wanted = rows[:, observations.shape[1] :]
+    if policy["values"] is None and (masks is None or masks.shape[1] == starts[-1]):
+        return wanted
+    every = np.arange(np.prod(policy["levels"]))
+    values = numbered(policy, every) if policy["values"] is None else np.array(policy["values"])
+    distances = np.abs(wanted[:, None] - values).sum(axis=2)
+    distances = distances > 0 if policy["are_names"] else distances
+    allowed = True if masks is None else joint_flags(policy, masks)
+    return numbered(policy, np.where(allowed, distances, np.inf).argmin(axis=1))
+
+
+def by_table(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """For one observation. An entry has the actions that were available, and those to draw from with their odds."""
+    if "index" not in policy:
+        policy["index"] = {}
+        for state, *entry in policy["entries"]:
+            policy["index"].setdefault(tuple(state), []).append(entry)
+    joint = None if masks is None else joint_flags(policy, masks)[0]
+    entries = policy["index"].get(tuple(observations[0].tolist()), [[None, [0], [1.0]]])
+    offered = None if joint is None else np.flatnonzero(joint).tolist()
+    _, actions, odds = next((entry for entry in entries if entry[0] == offered), entries[0])
+    number = actions[drawn(odds)]
+    return numbered(policy, [number if joint is None or joint[number] else joint.argmax()])
+
+
+def drawn(odds: list[float]) -> int:
+    return int(np.searchsorted(np.cumsum(odds)[:-1], RNG.random(), "right")) if len(odds) > 1 else 0
+
+
+def act_on_spaces(policy: Data, observation: Any, mask: Any) -> Any:
+    row, flags = flattened(policy["observation"], observation)[None], flags_of(policy, observation, mask)
+    return shaped(policy["action"], CHOOSERS[policy["kind"]](policy, row, flags)[0])
+
+
+def key_of(state: Any) -> str:
+    is_several = isinstance(state, tuple | list | np.ndarray)
+    return repr([key_of(each) for each in state]) if is_several else spelt(state)
+
+
+def act_on_labels(policy: Data, state: Any, mask: Any) -> Any:
+    """From a model's state to its action, both as labels."""
+    if key_of(state) not in policy["choices"]:
+        raise ValueError(f"The policy has no action for the state {state!r:.200}.")
+    number = policy["choices"][key_of(state)]
+    label = policy["actions"][
+        number if mask is None or np.ravel(mask)[number] else int(np.flatnonzero(mask)[0])
+    ]
+    return tuple(label) if isinstance(label, list) else label
+
+
+CHOOSERS: dict[str, Callable[[Data, np.ndarray, Any], np.ndarray]] = {"rule": by_rule, "table": by_table}
+ACTS: dict[str, Callable[[Data, Any, Any], Any]] = {"advice": act_on_advice, "labels": act_on_labels}

@@ -67,6 +67,8 @@ class DualSourcingEnv(StandardEnv):
         render_mode: As for ``Process-v0``.
     """
 
+    part_names = ("regular", "express")
+
     def __init__(
         self,
         *,

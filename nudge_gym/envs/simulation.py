@@ -24,6 +24,7 @@ class Decision(NamedTuple):
     total_reward: float
     clock: float
     action_mask: Any = None
+    measures: Any = None
 
 
 class Ending(NamedTuple):
@@ -69,9 +70,16 @@ class Replication:
         except BaseException as error:
             self._questions.put(Ending(None, error))
 
-    def _decide(self, observation: Any, total_reward: float, clock: float, action_mask: Any = None) -> Any:
+    def _decide(
+        self,
+        observation: Any,
+        total_reward: float,
+        clock: float,
+        action_mask: Any = None,
+        measures: Any = None,
+    ) -> Any:
         if not self._stopping:
-            self._questions.put(Decision(observation, total_reward, clock, action_mask))
+            self._questions.put(Decision(observation, total_reward, clock, action_mask, measures))
             action = self._answers.get()
         if self._stopping:
             raise SimulationStopped
@@ -85,6 +93,8 @@ class SimulationEnv(gymnasium.Env[Any, Any]):
     returns the action. A step's reward and ``info["cost"]`` are their changes until the next call. With
     discrete actions, ``decide`` also takes an ``action_mask``; an unavailable action is then replaced by the
     first available one.
+
+    ``decide(..., measures={"away": 12})`` takes running totals too, and ``info["measures"]`` has their changes.
 
     If the run returns, the episode is truncated. It may return a last ``(observation, total_reward, clock)``;
     otherwise that step earns and costs nothing. An exception in the run is raised by ``reset`` or ``step``.
@@ -144,7 +154,11 @@ class SimulationEnv(gymnasium.Env[Any, Any]):
                 action = int(space.start + before.action_mask.argmax())
         self._replication.answer(action)
         now, ended = self._receive(self._replication, before)
-        self._last, info = now, {"cost": now.clock - before.clock}
+        info: dict[str, Any] = {"cost": now.clock - before.clock}
+        earlier = before.measures or {}
+        if totals := earlier | (now.measures or {}):
+            info["measures"] = {name: total - earlier.get(name, 0.0) for name, total in totals.items()}
+        self._last = now._replace(measures=totals)
         return (
             copy.deepcopy(now.observation),
             now.total_reward - before.total_reward,
@@ -217,7 +231,15 @@ class SimulationEnv(gymnasium.Env[Any, Any]):
                 raise ValueError(
                     f"action_mask needs a flag for each discrete action, and one set, not {mask}."
                 )
-        return Decision(self._observed(given.observation), total, clock, mask)
+        try:
+            totals = {name: float(amount) for name, amount in (given.measures or {}).items()}
+        except (AttributeError, TypeError, ValueError):
+            totals = {"": math.nan}
+        if not all(isinstance(name, str) and math.isfinite(amount) for name, amount in totals.items()):
+            raise ValueError(
+                f"measures must map names to finite running totals, as in {{'away': 12}}, not {given.measures!r:.80}."
+            )
+        return Decision(self._observed(given.observation), total, clock, mask, totals)
 
     def _observed(self, given: Any) -> Any:
         """A copy in the space's own type, since the simulation may go on changing its object."""

@@ -71,6 +71,8 @@ class MachineWearEnv(gym.Env[NDArray[np.float32], Any]):
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
 
+    variable_names = ("wear",)
+
     def __init__(
         self,
         *,

@@ -1,16 +1,19 @@
 """A policy over two of the state's variables."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.agents.rules.entry import listed_model
+from nudge_gym.agents.rules.rule import TriedRule
 from nudge_gym.experiments.plots import COLOURS, check_picture, new_figure, save_figure, short_label
+from nudge_gym.experiments.rule_page import plot_visits
 from nudge_gym.models.exact.occupancy import shares
 from nudge_gym.models.exact.problem import Problem
-from nudge_gym.models.policies import as_probabilities, choices_of, model_of
+from nudge_gym.models.policies import as_probabilities, choices_of
 from nudge_gym.models.solution import Solution
 from nudge_gym.models.sparse import SparseModel
 from nudge_gym.models.variables import state_variables
@@ -32,18 +35,21 @@ def plot_policy(
     x: str | None = None,
     y: str | None = None,
     where: Mapping[str, Any] | None = None,
+    variables: Sequence[str] | None = None,
 ) -> "Figure":
     """Heat maps of a policy's action, and of where it spends its time, over two variables.
 
-    A cell that stands for several states shows the action that is taken there most of the time.
+    A cell that stands for several states shows the action that is taken there most of the time. A task that does not
+    list its states is drawn as the states that the policy visits, with a panel for each part of the action.
 
     Args:
-        task: A model, a process, or an environment that has a model.
+        task: A model, a process, or an environment.
         policy: A ``Solution``, anything that ``evaluate`` takes, or an agent with ``predict``.
         path: A ``.png``, ``.svg``, ``.pdf`` or ``.jpg`` to write.
         x: The variable along the bottom. By default the first.
         y: The variable up the side. By default the next, if there is one.
         where: Values at which to hold other variables.
+        variables: A name for each number of an observation, for a picture of the visits.
     """
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap, LogNorm
@@ -51,23 +57,28 @@ def plot_policy(
 
     if path is not None:
         check_picture(path)
-    model = model_of(task)
+    model = None if variables or isinstance(policy, TriedRule) else listed_model(task, policy)
+    if model is None:
+        drawn = plot_visits(task, policy, [name for name in (x, y) if name], where or {}, variables)
+        if path is not None:
+            save_figure(drawn, path)
+        return drawn
     choices = choices_of(model, policy, task)
     time = (
         policy.time_share if isinstance(policy, Solution) else shares(Problem.of(model).under(choices), 0)[1]
     )
-    variables = axes_of(model, x, y, *(where or {}))
-    others = [name for name in variables if name not in (x, y, *(where or {}))]
-    x = x or (others.pop(0) if others else next(iter(variables)))
+    columns = axes_of(model, x, y, *(where or {}))
+    others = [name for name in columns if name not in (x, y, *(where or {}))]
+    x = x or (others.pop(0) if others else next(iter(columns)))
     y = y or next(iter(others), None)
-    shown = np.logical_and.reduce([variables[name] == variables[name] for name in (x, y or x)])
+    shown = np.logical_and.reduce([columns[name] == columns[name] for name in (x, y or x)])
     for name, value in (where or {}).items():
-        shown &= variables[name] == value
+        shown &= columns[name] == value
     if not shown.any():
         raise ValueError(f"No state has {where}.")
     (column, across), (row, up) = (
-        _cells(variables[x][shown]),
-        _cells(variables[y][shown] if y else np.zeros(shown.sum())),
+        _cells(columns[x][shown]),
+        _cells(columns[y][shown] if y else np.zeros(shown.sum())),
     )
     cell, shape = row * len(across) + column, (len(up), len(across))
     weight = as_probabilities(choices, model.n_actions)[shown] * (time[shown, None] + 1e-30)

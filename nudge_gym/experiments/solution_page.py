@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from nudge_gym._files import check_writable
+from nudge_gym.agents.rules.rule import TriedRule
 from nudge_gym.experiments.advice_page import write_advice_page
 from nudge_gym.experiments.heat_map import axes_of, plot_policy
 from nudge_gym.experiments.pages import write_html
+from nudge_gym.experiments.rule_page import write_rule_page
 from nudge_gym.models import SimpleRule, Solution, simple_rule
 from nudge_gym.models.export import write_solution
 from nudge_gym.models.logs.advice import Advice
@@ -22,21 +25,30 @@ MOST_MAPS, MOST_ROWS = 3, 200
 
 
 def write_report(
-    best: Solution | Advice,
+    best: Any,
     path: str | os.PathLike[str],
     *,
     current: Any = None,
     title: str = "The best policy",
 ) -> None:
-    """Write a solution as ``.html``, ``.xlsx``, ``.csv`` or ``.json``, or advice from a log as ``.html``.
+    """Write a solution as ``.html``, ``.xlsx``, ``.csv`` or ``.json``, or anything else as ``.html``.
 
     Args:
-        best: The solution or the advice.
+        best: A solution, advice from a log, an agent, or a rule that was fitted to visits.
         path: The file, whose suffix chooses the format.
         current: The policy in use, to compare with, in any form that ``evaluate`` takes.
         title: The heading of the page.
     """
     extra, today, target = {}, None, Path(path)
+    if not isinstance(best, Solution | Advice):
+        if not (hasattr(best, "env") or isinstance(best, TriedRule)):
+            raise TypeError(f"A report is of a solution, advice, an agent or its rule, not {best!r:.80}.")
+        if target.suffix.lower() != ".html" or current is not None:
+            raise ValueError(
+                "An agent is written as .html. To set it beside today's rule, use compare_policies."
+            )
+        check_writable(target)
+        return write_rule_page(best, target, "The learnt policy" if title == "The best policy" else title)
     if isinstance(best, Advice):
         if target.suffix.lower() != ".html" or current is not None:
             raise ValueError(

@@ -81,6 +81,10 @@ def action_indices(model: SparseModel, policy: Policy) -> NDArray[np.intp]:
 def _predictions(model: SparseModel, agent: Any, task: Any) -> Any:
     homes: Any = (getattr(env, "unwrapped", None) for env in (task, getattr(agent, "env", None)))
     seen = next((home.observations() for home in homes if hasattr(home, "observations")), None)
+    if (mixture := getattr(agent, "_mixture", None)) is not None:
+        codec = mixture.codec
+        rows = codec.observations.rows(np.arange(model.n_states) if seen is None else seen)
+        return mixture.chances(rows, codec.masks.read_any(model.mask, model.n_states))
     accepted = inspect.signature(agent.predict).parameters
     options = {"deterministic": True, "action_masks": model.mask}
     answer = agent.predict(

@@ -101,6 +101,13 @@ class Solution:
     _by_start: "ByStart | None" = field(default=None, repr=False)
     _constrained: Constrained | None = field(default=None, repr=False)
 
+    def __repr__(self) -> str:
+        proof = "proved" if self.converged else "only within [{:.10g}, {:.10g}]".format(*self.interval)
+        size = f"{self.model.n_states:,} states" + "".join(f", {level}" for level in self.levels)
+        return (
+            f"Solution({'least expense' if self.minimize else 'best gain'} {self.gain:.10g}, {proof}; {size})"
+        )
+
     @property
     def gains(self) -> NDArray[np.float64]:
         """The best gain from each state. With constraints, it is NaN where the start cannot lead."""

@@ -81,7 +81,7 @@ class ProcessSource(Source):
         rows = self.env.behind(observations)
         step = self._taken(rows, (observations, self._masks_of(rows)), actions, keys)[1]
         self.steps += len(rows)
-        return step
+        return step if self.charge is None else self.charge(step)
 
     def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
         if not isinstance(policy, RulePolicy) or on_step is not None or type(sums) is not Sums or sums.steps:

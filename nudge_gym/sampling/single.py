@@ -136,6 +136,7 @@ class EnvSource(Source):
         self.steps += 1
         self.earned[0] += step.reward[0]  # Several times quicker than sums over one number.
         self.earned[1] += step.cost[0]
+        step = step if self.charge is None else self.charge(step)
         if self.witness is not None:
             self.witness(step)
         return step

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,8 @@ class Source(ABC):
 
     witness: OnStep | None = None
     """It is shown every step that ``step`` takes."""
+    charge: Callable[[Transitions], Transitions] | None = None
+    """Takes the prices of limits off the rewards of each step that a learner is given. ``earned`` is without them."""
 
     observations: Rows
     masks: Flags
@@ -81,9 +84,18 @@ class Source(ABC):
         self.started = True
         self.steps += self.copies
         self.earned += step.reward.sum(), step.cost.sum()
+        step = step if self.charge is None else self.charge(step)
         if self.witness is not None:
             self.witness(step)
         return step
+
+    @contextmanager
+    def uncharged(self) -> Iterator["Source"]:
+        charge, self.charge = self.charge, None
+        try:
+            yield self
+        finally:
+            self.charge = charge
 
     def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
         """Follow a policy until ``sums`` are full. A subclass may do that faster, with the same result."""

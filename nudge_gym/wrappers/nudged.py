@@ -3,7 +3,7 @@
 import math
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from copy import copy, deepcopy
 from traceback import walk_stack
 from typing import Any
@@ -86,6 +86,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     """
 
     bonus: Bonus | None = None
+    _prices: tuple[dict[str, float], float] | None = None
     _inner_ended = False
     _age = 0
     """The steps since the wrapped environment was reset."""
@@ -135,6 +136,13 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         """Set ρ by a call, which SB3's ``env_method("set_rho", rho)`` carries through every wrapper."""
         self.rho = rho
 
+    def set_prices(self, prices: Mapping[str, float], allowance: float = 0.0) -> None:
+        """Also take off the pay each measure's amount times its price, less ``allowance`` for each unit of cost.
+
+        The charge is reported as ``info["paid_price"]``, and left out of the gain.
+        """
+        self._prices = {name: check_rho(price) for name, price in prices.items()}, check_rho(allowance)
+
     def take_statistics(self) -> GainStatistics:
         """Return the statistics so far, and start a new measurement."""
         taken = copy(self.statistics)
@@ -157,6 +165,11 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         if self.bonus is not None:
             info["paid_bonus"] = step_bonus(self.bonus, self._observation, action, observation, inner_info)
             paid += info["paid_bonus"]
+        if self._prices is not None:
+            (prices, allowance), amounts = self._prices, inner_info.get("measures", {})
+            charge = sum(price * float(amounts.get(name, 0.0)) for name, price in prices.items())
+            info["paid_price"] = charge - allowance * cost
+            paid -= info["paid_price"]
         if self._keeps_observation:
             self._observation = deepcopy(observation)
 

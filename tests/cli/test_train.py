@@ -9,13 +9,15 @@ from matplotlib.image import imread
 from nudge_gym import solve
 
 
-def test_the_main_job_prints_phases_gains_and_a_readable_policy(run):
+def test_the_main_job_answers_first_and_prints_a_readable_policy(run):
     code, out, err = run("train", "AccessControl-v0", "--plot", "search.png")
     assert code == 0 and "Learning" in err
     lines = [" ".join(line.split()) for line in out.splitlines()]
-    assert "phase samples ρ value found bracket" in lines
+    assert lines[0] == "AccessControl-v0: 41 states and 2 actions" and "the gain is 3.2" in lines[1]
+    assert lines[2].startswith("With 95% confidence") and "Phases" not in out
+    assert "value found" in run("train", "AccessControl-v0", "--steps=9999", "--verbose").out
     assert "1 free accept reject reject reject" in lines
-    assert "Exact optimum 3.28046" in lines
+    assert lines[3].startswith("Exact optimum 3.28046.")
     assert imread("search.png").std() > 0.05
 
 
@@ -79,6 +81,9 @@ def test_list_names_tasks_that_exist(run):
         ("train Queue-v0 --inner magic", "Unknown learner"),
         ("train Queue-v0 --plot search.doc", ".png"),
         ("train Queue-v0 --save nowhere/agent.zip", "no folder"),
+        ("train Queue-v0 --save s.png --plot s.png", "would overwrite the file of --save"),
+        ("train Queue-v0 --export policy.txt", "must end in .py"),
+        ("train Queue-v0 --at-most away=1", "no measure 'away'"),
         ("train Queue-v0 --recurrent-state 999", "999"),
         ("train FrozenLake-v1", "--cost 1"),
         ("train Pendulum-v1 --cost 1", "discrete"),
@@ -108,7 +113,7 @@ def test_a_save_never_replaces_a_file_of_another_kind(run):
 
 
 def test_a_structured_task_says_which_learner_ran(run):
-    out = " ".join(run("train", "LostSales-v0", "--steps=20000").out.split())
+    out = " ".join(run("train", "LostSales-v0", "--steps=20000", "--verbose").out.split())
     assert (
         "network was chosen" in out and "rule for ρ was dinkelbach" in out and "Exact optimum -4.395" in out
     )

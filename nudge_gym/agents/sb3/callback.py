@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
@@ -16,13 +17,16 @@ from nudge_gym.agents.sb3 import checks, discount, logs
 from nudge_gym.agents.sb3.hold import Hold
 from nudge_gym.agents.sb3.internals import GreedyStretch
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
+from nudge_gym.agents.sb3.limited import Limited
 from nudge_gym.agents.sb3.normalizing import reward_scale
 from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
 from nudge_gym.agents.sb3.policies import BestPolicy, policy_with, weights_of
 from nudge_gym.agents.sb3.running_ratio import RunningRatio
 from nudge_gym.agents.sb3.vec_env import take_statistics
 from nudge_gym.core.checks import whole_number
+from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.search import GainSearch
+from nudge_gym.search.prices import Prices, limits_of
 from nudge_gym.wrappers.continuing import ContinuingWrapper
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.statistics import GainStatistics
@@ -58,6 +62,9 @@ class NudgingCallback(BaseCallback):
             is a renewal. That becomes 1 for whole episodes, or follows the cycles' length up to 0.999.
         reward_unit: The learner is paid (r − ρk) / reward_unit. By default it is fitted to the rewards,
             or left to a ``VecNormalize`` that normalises them.
+        at_least: The lowest level allowed to some of ``info["measures"]``, per unit cost or, for the key
+            ``"refused/arrived"``, as a share of another. Each limit gets a price, which moves between phases as ρ does.
+        at_most: The highest.
         verbose: 1 prints a line for each phase.
     """
 
@@ -70,6 +77,8 @@ class NudgingCallback(BaseCallback):
         search: GainSearch | None = None,
         gamma: float | None = None,
         reward_unit: float | None = None,
+        at_least: Mapping[str, float] | None = None,
+        at_most: Mapping[str, float] | None = None,
         verbose: int = 0,
     ) -> None:
         super().__init__(verbose)
@@ -85,6 +94,7 @@ class NudgingCallback(BaseCallback):
         self._ledger = Ledger(search or GainSearch("dinkelbach"))
         self._price = Price(self._ledger.loop.begin())
         self._best, self._hold, self._running = BestPolicy(), Hold(), RunningRatio()
+        self._limited = Limited(Prices(limits_of(at_least, at_most)))
         self._adopted: Any = None
         self._warns_at_end = True
         self._span: tuple[int, int] = (0, 0)
@@ -116,6 +126,7 @@ class NudgingCallback(BaseCallback):
     def best_policy(self) -> Any:
         """A copy of the SB3 policy whose gain had the highest lower confidence bound, or None.
 
+        Under limits, only the phases that kept them count.
         Under ``VecNormalize`` it carries the statistics that it was measured with, and takes raw observations.
         """
         return self._best.policy
@@ -128,7 +139,17 @@ class NudgingCallback(BaseCallback):
     @property
     def caveats(self) -> list[str]:
         """Why the result may be wrong, in the words of the warnings."""
-        return self._ledger.caveats
+        return [*self._ledger.caveats, *self._limited.caveats.values()]
+
+    @property
+    def measures(self) -> dict[str, GainEstimate]:
+        """Under limits, the level of each measure and each share in the latest phases."""
+        return self._limited.measures
+
+    @property
+    def prices(self) -> dict[str, float]:
+        """For each limit, its price per unit of the level."""
+        return self._limited.prices.by_name({name: each.gain for name, each in self.measures.items()})
 
     def _init_callback(self) -> None:
         model = self.model
@@ -158,6 +179,8 @@ class NudgingCallback(BaseCallback):
             self._price.unit, self._price.adapts = self._reward_unit or 1.0, False
         off_policy = isinstance(model, OffPolicyAlgorithm)
         self._stored = pay_when_sampled(model.replay_buffer, self._price) if off_policy else None
+        if self._stored is not None and self._limited.prices.limits:
+            self._stored.keep_measures(self._limited.prices.linear()[0])
         self._store_state()
 
     def _adopt(self, state: dict[str, Any] | None, renewal: str) -> None:
@@ -171,6 +194,13 @@ class NudgingCallback(BaseCallback):
         self._price = Price(**state["price"]) if state else Price(self._ledger.loop.begin())
         self._adopted, self._best, self._running = self.model, BestPolicy(self.model), RunningRatio()
         self._warned: set[str] = set()
+        if state and state.get("prices"):
+            prices, saved = self._limited.prices, Prices(())
+            saved.restore(state["prices"])
+            if not prices.limits or [x[:3:2] for x in prices.limits] == [x[:3:2] for x in saved.limits]:
+                asked = prices.limits
+                prices.restore(state["prices"])
+                prices.limits = asked or prices.limits
         self._hold = Hold(**state.get("hold", {})) if state else Hold()
         if not state and self._has_no_first_rho:
             env, episodic = self.training_env, renewal == "episode_end"
@@ -182,11 +212,13 @@ class NudgingCallback(BaseCallback):
         return self.search.rule == "dinkelbach" and self.rho == 0
 
     def _store_state(self) -> None:
-        extra = {
+        extra: dict[str, Any] = {
             "price": asdict(self._price),
             "chooses_gamma": self._discount.chosen,
             "hold": asdict(self._hold),
         }
+        if self._limited.prices.limits:
+            extra["prices"] = self._limited.prices.state()
         self.model.nudging_state = {**self._ledger.state(), **extra}
 
     def _on_training_start(self) -> None:
@@ -209,8 +241,15 @@ class NudgingCallback(BaseCallback):
         self._rewards: list[float] = []
         self._costs: list[float] = []
         self._bonuses: list[float] = []
+        self._priced: list[float] = []
         self._exploring: GainStatistics | None = None
         self._set_rho(rho)
+        if self._limited.prices.limits:
+            charge = self._limited.prices.linear()
+            self.training_env.env_method("set_prices", *charge)
+            if self._stored is not None:
+                self._stored.charge = charge
+                self._stored.keep_measures(charge[0])
         if len(self.history) % (len(self.history) // 200 + 1) == 0:  # Copying a long history is not free.
             self._store_state()
 
@@ -242,6 +281,10 @@ class NudgingCallback(BaseCallback):
         if self._has_bonus:
             self._bonuses += (bonuses := [info.get("paid_bonus", 0.0) for info in infos])
             rewards = [reward + bonus for reward, bonus in zip(rewards, bonuses, strict=True)]
+        if self._limited.prices.limits:
+            measures, real = self._limited.see(infos), rewards
+            self._priced += (charges := [info["paid_price"] for info in infos])
+            rewards = [reward - charge for reward, charge in zip(rewards, charges, strict=True)]
         if self.n_calls % CHECK_PAY_EVERY == 0:
             self._check_pay(rewards, costs)
         wrappers_rho = self.rho
@@ -252,6 +295,8 @@ class NudgingCallback(BaseCallback):
                 self._set_rho(self._price.centre)
         self._pay(rewards, costs, wrappers_rho)
         if self._stored is not None:
+            if self._priced:  # The buffer charges for the measures when it is read.
+                self._stored.arriving, self._stored.arriving_measures = (real, costs), measures
             discount.mark_stored_splits(self.model.replay_buffer, infos, self._looks_through)
         elif self._looks_through:
             self._rollout_splits += discount.mark_rollout_splits(self.model.rollout_buffer, infos)
@@ -295,10 +340,16 @@ class NudgingCallback(BaseCallback):
         self._discount.for_episodes(self.model, held)
         if not self._hold.uniform:  # Otherwise the learner is left exactly as it would be without us.
             earned = rewards + self._bonuses if self._has_bonus else rewards
+            earned = earned - self._priced if self._priced else earned
             self._price.fit(earned, costs, afresh=afresh, centre=0.0 if held else gain)
 
     def _on_rollout_end(self) -> None:
-        repaid = self._runs and self._running.repay(self.model.rollout_buffer, self._rewards, self._costs)
+        earned = (
+            np.subtract(self._rewards, self._priced).tolist()
+            if self._runs and self._priced
+            else self._rewards
+        )
+        repaid = self._runs and self._running.repay(self.model.rollout_buffer, earned, self._costs)
         if self._rollout_splits or repaid:
             last = self.locals["new_obs"], self.locals["dones"]
             discount.look_through_rollout(self.model, self._rollout_splits, *last)
@@ -326,7 +377,7 @@ class NudgingCallback(BaseCallback):
         GreedyStretch.end(self.model)
         self._store_state()
         if self._warns_at_end:
-            self._warn()
+            self._warn(self._ledger.caveats_by_kind() | self._limited.caveats)
 
     def _end_phase(self, dump: bool = False) -> None:
         last = take_statistics(self.training_env)
@@ -341,8 +392,12 @@ class NudgingCallback(BaseCallback):
         rho = self.rho if latest is None else self._ledger.loop.begin()
         held = self._hold.holds(rho)
         self._fit_price(is_first, held)
+        if self._priced:
+            self._limited.end_phase(self._rewards, self._costs, self.model.n_envs, self._ledger.samples)
+            for name, price in self.prices.items():
+                self.logger.record(f"nudging/price of {name}", price)
         if latest is not None:
-            if greedy or self._stored is None:
+            if (greedy or self._stored is None) and self._limited.is_kept:
                 self._best.offer(self._candidate if greedy else self.model.policy, latest, self._progress)
             self._discount.follow(self.model, whole.mean_cycle_steps)
             self._check_gamma(whole.mean_cycle_steps)

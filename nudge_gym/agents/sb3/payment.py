@@ -1,6 +1,7 @@
 """What the learner is paid: r − ρk at the current ρ, in units that suit a network."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -66,6 +67,12 @@ class StoredRewards:
     subclasses, all sample at the current ρ.
     """
 
+    measures: dict[str, Floats] | None = None
+    """Under limits, the amounts of those that have a price."""
+    charge: tuple[dict[str, float], float] = ({}, 0.0)
+    """Each one's price, and the allowance per unit cost."""
+    arriving_measures: list[dict[str, float]] | None = None
+
     def __init__(self, shape: tuple[int, ...], price: Price) -> None:
         self.shape = shape
         self.price = price
@@ -75,12 +82,23 @@ class StoredRewards:
         """The rewards and costs of the step that the buffer is about to add."""
 
     def __getitem__(self, index: Any) -> NDArray[np.float32]:
-        return self.price.pay(self.original[index], self.costs[index]).astype(np.float32)
+        rewards, costs, (prices, allowance) = self.original[index], self.costs[index], self.charge
+        if self.measures:
+            charges = (prices.get(name, 0.0) * amounts[index] for name, amounts in self.measures.items())
+            rewards = rewards + allowance * costs - sum(charges)
+        return self.price.pay(rewards, costs).astype(np.float32)
+
+    def keep_measures(self, names: Iterable[str]) -> None:
+        self.measures = self.measures or {}
+        for name in set(names) - set(self.measures):
+            self.measures[name] = np.zeros(self.shape)
 
     def __setitem__(self, index: Any, paid: Any) -> None:
         # Without the callback the cost is unknown, and the step stays as the wrapper paid it.
         self.original[index], self.costs[index] = self.arriving or (paid, 0.0)
-        self.arriving = None
+        for name, amounts in (self.measures or {}).items():
+            amounts[index] = [each.get(name, 0.0) for each in self.arriving_measures or [{}]]
+        self.arriving = self.arriving_measures = None
 
     def __len__(self) -> int:
         return self.shape[0]

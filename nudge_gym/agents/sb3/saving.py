@@ -128,6 +128,8 @@ def _buffer_arrays(buffer: Any) -> Iterator[tuple[str, NDArray[Any]]]:
         parts = (
             vars(held) if isinstance(held, StoredRewards) else held if isinstance(held, dict) else {"": held}
         )
+        if isinstance(held, StoredRewards) and held.measures:
+            parts = parts | {f"measure{n}": held.measures[key] for n, key in enumerate(sorted(held.measures))}
         for index, array in enumerate(parts.values()):
             if isinstance(array, np.ndarray) and array.shape[:1] == (buffer.buffer_size,):
                 label = list(parts)[index] if isinstance(held, StoredRewards) else index

@@ -12,7 +12,7 @@ from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.relay import Relay, twin
 from nudge_gym.wrappers.statistics import GainStatistics
 
-WRAPPER_NAMES = ("rho", "set_rho", "renewal", "cost", "bonus", "statistics", "take_statistics")
+WRAPPER_NAMES = ("rho", "set_rho", "set_prices", "renewal", "cost", "bonus", "statistics", "take_statistics")
 
 
 def with_nudging(env: VecEnv, recurrent_state: Any, cost: Cost) -> VecEnv:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nudge_gym._files import atomic_path
-from nudge_gym.experiments.comparison.summary import FLOOR, accumulated
+from nudge_gym.experiments.comparison.summary import FLOOR, accumulated, outcome_rows, outcomes
 from nudge_gym.experiments.comparison.sweep import ACCUMULATED, FIRST_TUNING_SEED, MEASURES, Comparison
 from nudge_gym.experiments.pages import write_html
 from nudge_gym.experiments.plots import new_figure
@@ -29,6 +29,7 @@ def write_page(
     comparison: Comparison, table: pd.DataFrame, curve: pd.DataFrame, ranked: pd.DataFrame, path: Path
 ) -> None:
     packages = ("nudge-gym", "gymnasium", "numpy", "scipy", "numba")
+    found = outcomes(table, comparison.seconds)
     write_html(
         "comparison.html",
         path,
@@ -36,9 +37,11 @@ def write_page(
         comparison=comparison,
         first_tuning_seed=FIRST_TUNING_SEED,
         floor=FLOOR,
+        is_ranked=bool(found.regret.notna().all()),
         ranking=[[rank, *row] for rank, row in enumerate(ranked.values, 1)],
         tasks=[
             _task_section(task, table[table.task == task], curve[curve.task == task], list(ranked.method))
+            | {"outcomes": outcome_rows(found[found.task == task])}
             for task in table.task.unique()
         ],
         failures=[

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -71,12 +72,14 @@ def _run(job: Job) -> list[Point]:
     agent, points = None, []
     for samples in job.checkpoints:
         if agent is None or not run_of(agent).is_anytime:
-            agent = job.agent(job.task.fresh())
+            agent, seconds = job.agent(job.task.fresh()), 0.0
+        start = time.process_time()
         finished(agent.learn(max(samples - agent.num_timesteps, 0)))
+        seconds += time.process_time() - start
         low, high = agent.interval if any(map(math.isfinite, agent.interval)) else (math.nan, math.nan)
         estimate = {"samples": samples, "gain": agent.gain, "gain_low": low, "gain_high": high}
         earned = dict(zip(("total_reward", "total_cost"), run_of(agent).earned, strict=True))
-        points.append({**estimate, **_score(job, agent), **earned})
+        points.append({**estimate, **_score(job, agent), **earned, "seconds": seconds})
     return points
 
 

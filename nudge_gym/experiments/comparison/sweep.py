@@ -1,6 +1,7 @@
 """Tuning, then the reported runs."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -38,6 +39,8 @@ class Comparison:
     checkpoints: int = CHECKPOINTS
     simulation_steps: int = SIMULATION_STEPS
     failures: list[dict[str, Any]] = field(default_factory=list)
+    seconds: dict[tuple[Any, ...], float] = field(default_factory=dict)
+    """The processor time of each run's learning, by task, method, settings and seed."""
     reused: int = 0
     computed: int = 0
 
@@ -105,7 +108,11 @@ class Comparison:
             if isinstance(points, str):
                 self.failures.append({**row, "error": points})
             else:
-                rows += [{**row, "tuned_for": purpose, **point} for point in points]
+                # Times stay out of the table, which the same seeds must always give alike.
+                timed = [dict(point) for point in points]
+                seconds = [point.pop("seconds", math.nan) for point in timed][-1]
+                self.seconds[job.task.label, label, row["settings"], job.seed] = seconds
+                rows += [{**row, "tuned_for": purpose, **point} for point in timed]
         return _with_measures(pd.DataFrame(rows), self.tasks) if rows else pd.DataFrame()
 
 

@@ -127,6 +127,12 @@ class Advice:
         lines = listing(self.lines, len(self.lines), MOST_SUGGESTIONS, "; ")
         return f"Advice({lines}; {summary}{f'; {len(self.caveats)} caveat(s)' * bool(self.caveats)})"
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook shows a line for each change and each caveat."""
+        figures = [f"Gain: {with_interval(self.gain, self.interval)}"]
+        figures += [f"Lead over today: {with_interval(self.lead, self.improvement)}"] * bool(self.changes)
+        printer.text("\n".join([*(f"  {line}" for line in self.lines), *figures, *self.caveats]))
+
     @property
     def lead(self) -> float:
         """The estimated reward gained, or expense saved, per unit cost."""

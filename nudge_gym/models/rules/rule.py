@@ -1,5 +1,6 @@
 """A short rule for any policy, and the exact gain that it gives up."""
 
+import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.export import table_policy, write_policy
+from nudge_gym.core.portable import key_of
 from nudge_gym.models.evaluation import evaluate_measures, gain_of
 from nudge_gym.models.exact.occupancy import shares
 from nudge_gym.models.exact.problem import Problem
@@ -50,6 +54,11 @@ class SimpleRule:
     notes: list[str] = field(repr=False)
     _model: SparseModel = field(repr=False)
     _start: int = field(repr=False)
+    _env: Any = field(default=None, repr=False)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """A notebook shows the lines and the notes."""
+        printer.text(str(self))
 
     def __str__(self) -> str:
         return "\n".join([*(f"  {line}" for line in self.lines), *self.notes])
@@ -58,10 +67,32 @@ class SimpleRule:
         """The rule as JSON data."""
         return {name: getattr(self, name) for name in ("lines", "notes", "gain", "shortfall", "exact")}
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a Python file whose ``act(observation, mask=None)`` follows the rule, with NumPy alone.
+
+        If the rule was made for a model or a process, ``act`` goes from a state's label to an action's label.
+        """
+        model, env = self._model, self._env
+        if env is None:
+            choices = dict(zip(map(key_of, model.states), self.policy.tolist(), strict=True))
+            return write_policy(path, {"kind": "labels", "choices": choices, "actions": list(model.actions)})
+        codec = Codec.of(env)
+        write_policy(
+            path,
+            table_policy(
+                codec, codec.observations.rows(env.observations()), model.mask, self.policy[:, None]
+            ),
+        )
+
     @cached_property
     def measures(self) -> dict[str, float]:
         """The long-run value of each measure under the rule."""
         return evaluate_measures(self._model, self.policy, start=self._start)
+
+
+def check_lines(max_lines: Any) -> None:
+    if not (isinstance(max_lines, int | np.integer) and 1 <= max_lines <= MOST_LINES):
+        raise ValueError(f"max_lines must be a whole number from 1 to {MOST_LINES}, not {max_lines!r}.")
 
 
 def describe_policy(task: Any, policy: Any, *, max_lines: int = 12) -> str:
@@ -78,9 +109,9 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
             tree gives up as little gain as it can. For any other policy, it agrees with it as often as it can.
         max_lines: The most leaves of the tree. States that have only a name are listed by action, besides.
     """
-    if not (isinstance(max_lines, int | np.integer) and 1 <= max_lines <= MOST_LINES):
-        raise ValueError(f"max_lines must be a whole number from 1 to {MOST_LINES}, not {max_lines!r}.")
+    check_lines(max_lines)
     model = model_of(task)
+    limits = getattr(policy, "_limits", ())
     best = policy if isinstance(policy, Solution) else None
     choices = choices_of(model, policy if best is None else best.policy, task)
     fitter = _Fitter(model, choices if choices.ndim == 1 else choices.argmax(axis=1), best, int(max_lines))
@@ -95,7 +126,9 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
     shortfall = fitter.sign * (original - gain) + 0.0
     shortfall = 0.0 if abs(shortfall) <= 1e-9 * abs(original) else shortfall
     notes = fitter.remarks(chosen)
-    rule = SimpleRule(lines, policy, gain, shortfall, exact, notes, model, fitter.start)
+    rule = SimpleRule(
+        lines, policy, gain, shortfall, exact, notes, model, fitter.start, getattr(task, "unwrapped", None)
+    )
     if not exact or shortfall:
         share = f" ({abs(shortfall / original):.2%})" if original else ""
         side, whose = "worse" if shortfall > 0 else "better", "the policy's" if best is None else "the best"
@@ -108,6 +141,10 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
             for level in best.levels
             if not level.is_met(rule.measures[level.measure])
         ]
+    for limit in limits:
+        level = rule.measures.get(limit.measure, 0.0) / (limit.base(rule.measures, 1.0) or np.nan)
+        if not limit.sign * (level - limit.level) <= 0:
+            notes.append(f"It does NOT keep {limit}: it gives {level:.7g}.")
     return rule
 
 

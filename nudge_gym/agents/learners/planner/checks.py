@@ -47,6 +47,10 @@ MASK_VARIES = (
     "One observation came with different action masks, so the mask counts as part of the state. `policy` cannot "
     "show that, and earns less than reported: use predict with action_masks."
 )
+UNJUDGED_PLAN = (
+    "Too few fresh samples followed the policy to show what it earns, so the gain may be worse than reported. Give "
+    "more steps."
+)
 OVERCLAIMED = (
     "When the last plan was run, it earned clearly less than its samples promised, so the gain may be worse than "
     "reported. The interval allows for that shortfall. Give more steps."

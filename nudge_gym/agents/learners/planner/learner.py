@@ -168,6 +168,13 @@ class PlanningLearner(TabularLearner):
         self.memory.stretches.trial_end = self.memory.stretches.local_end = 0
         self.sampler.feed(self.table.rule, self.table, samples)
 
+    def forget_plan(self) -> None:
+        """The rewards in the table have been changed, so the plan and the latest samples are out of date."""
+        self._plan = self._greedy = None
+        self.memory.stretches.logged = self.memory.stretches.trial_steps = (
+            self.memory.stretches.trial_cost
+        ) = 0
+
     def value(self) -> Finding | None:
         plan = self._planned()
         return plan.finding if plan else None
@@ -274,10 +281,7 @@ class PlanningLearner(TabularLearner):
             chosen = plans.solve_again(whole, choosing, followed) if held_visits.any() else whole
         except ValueError:
             chosen = whole
-        unjudged = (
-            "Too few fresh samples followed the policy to show what it earns, so the gain may be worse than "
-            "reported. Give more steps.",
-        )
+        unjudged = (checks.UNJUDGED_PLAN,)
         if chosen.best.visit_share @ (held_visits[chosen.pairs] == 0) > UNJUDGED:
             return chosen, -math.inf, unjudged
         try:

@@ -62,8 +62,13 @@ class BatchSampler(Sampler):
         origin, origin_mask, action, reward, cost, arrival, arrival_mask = sample
         state, there = self._find(origin, origin_mask), self._find(arrival, arrival_mask)
         transition = state, int(action), float(reward), float(cost), there, there == self.reference, draw
-        if update(holder.memory, transition):
+        is_full = update(holder.memory, transition)
+        self._learnt(state, transition[1], there)
+        if is_full:
             holder.prepare()
+
+    def _learnt(self, state: int, action: int, arrival: int) -> None:
+        """Called for each sample, in order."""
 
     def _find(self, observation: NDArray[np.float64], mask: NDArray[np.bool_]) -> int:
         return self._row(tuple(observation.tolist()), mask)

@@ -63,6 +63,9 @@ class TabularLearner(Learner):
         finally:
             self.sampler.catch_up()
 
+    def exported(self) -> dict[str, Any]:
+        return dict(self.sampler.exported([self.greedy]))
+
     def untried(self, visits: NDArray[np.float64]) -> NDArray[np.bool_]:
         """The available actions of the states seen that were never taken."""
         walk = self.sampler.walk

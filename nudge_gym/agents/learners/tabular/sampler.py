@@ -1,7 +1,7 @@
 """What feeds transitions to an update rule, and reads a policy back from its table."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from nudge_gym.agents.learners.tabular.compiled import Compiled, UpdateRule, Wal
 from nudge_gym.agents.learners.tabular.states import Key, States
 from nudge_gym.core.codec import MAX_PAIRS
 from nudge_gym.core.columns import Rows
+from nudge_gym.core.export import table_policy
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy, RowPolicy
 from nudge_gym.sampling import Source
@@ -105,6 +106,16 @@ class Sampler(ABC):
     def following(self, greedy: NDArray[np.int64]) -> Policy:
         """The policy that takes these actions."""
         return RowPolicy(partial(self.choose, greedy))
+
+    def exported(self, tables: Sequence[NDArray[np.int64]], odds: Any = None) -> dict[str, Any]:
+        """Some policies' actions as data, to be drawn from by ``odds``. A state that is left out takes action 0."""
+        states, actions = self.states, np.transpose(tables)[: len(self.states)]
+        rows = np.flatnonzero(self.walk.seen[: len(actions)] | actions.any(axis=1))
+        first: Any = states.columns.numbered(np.arange(states.reserved)) if states.reserved else []
+        keys = np.array([*first, *states.later], float).reshape(-1, states.columns.size)
+        return table_policy(
+            self.codec, keys[rows], self.allowed[rows], actions[rows], None if odds is None else odds[rows]
+        )
 
     def catch_up(self) -> None:
         """Somebody else has stepped the source."""

@@ -14,7 +14,7 @@ from nudge_gym.models.logs.thresholds.values import Fit, Worth
 from nudge_gym.models.rules.lines import ENDS, lines_of, rounded
 from nudge_gym.models.rules.tree import grow
 from nudge_gym.models.tally import Indices
-from nudge_gym.search.prices import best_mix
+from nudge_gym.search.prices import CEILING, best_mix
 
 MOST_LEAVES = 12
 """As for ``simple_rule``. Today's rule may add its own."""
@@ -36,8 +36,6 @@ LEEWAY = 0.01
 """A threshold is rounded if that moves it past no more than this share of the steps, and of the range."""
 ROOM = 1.5
 """A rule must meet each limit by this many standard errors, so that the other steps are likely to agree."""
-CEILING = 100.0
-"""No price makes a measure's spread weigh more than this many times that of the reward."""
 
 
 class Candidate(NamedTuple):

@@ -1,0 +1,36 @@
+"""Puts a method under limits."""
+
+from typing import Any
+
+from nudge_gym.agents.limits.run import LimitedRun
+from nudge_gym.agents.limits.table import PricedTable
+from nudge_gym.agents.method import Method
+from nudge_gym.core.checks import check_options
+from nudge_gym.search.prices import HOW_TO_REPORT, Prices, limits_of
+from nudge_gym.wrappers.renewal import is_bare
+
+TABLE_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "online")
+
+
+def limited_run(
+    method: Method, env: Any, seed: int | None, at_least: Any = None, at_most: Any = None, **settings: Any
+) -> LimitedRun:
+    limits, task = limits_of(at_least, at_most), getattr(env, "unwrapped", None)
+    stated = getattr(task, "process", None) or getattr(task, "__dict__", {}).get("model")
+    if stated is not None and hasattr(stated, "measures") and is_bare(env):  # A wrapper may add measures.
+        limits = [limit.among(stated.measures or {}, HOW_TO_REPORT) for limit in limits]
+    prices, priced = Prices(limits), None
+    if method.name in ("auto", "planner"):
+        check_options("Under limits, the table", settings, TABLE_OPTIONS)
+        priced = PricedTable(prices, env=env, seed=seed, **settings)
+    elif method.family in ("neural", "own") and method.make is not None:
+        run: Any = method.make(env, seed, **settings)
+        if hasattr(run, "_nudging"):
+            from nudge_gym.agents.limits.neural import PricedModel
+
+            return LimitedRun(PricedModel(prices, run, env), seed)
+    if priced is None:
+        raise ValueError(
+            f"The learner {method.name} takes no limits. Use the default, 'planner', 'fitted' or an SB3 algorithm."
+        )
+    return LimitedRun(priced, seed)

@@ -1,0 +1,268 @@
+"""The run of a learner under limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.agents.driver import NudgingLoop, NudgingRun
+from nudge_gym.agents.learners.planner.checks import OVERCLAIMED, UNJUDGED_PLAN
+from nudge_gym.agents.limits.priced import Mixture, Offer, Priced
+from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, Settling
+from nudge_gym.agents.method import Phase, Report
+from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.core.estimate import Floats, GainEstimate, Sums
+from nudge_gym.core.portable import Data
+from nudge_gym.search.prices import HOW_TO_REPORT, Limit
+
+PATIENCE = 5_000
+"""A measure that this many steps have not had is taken to be misspelt."""
+LEAST_LEARNING = 0.25
+"""A learner has at least this share of a budget, however soon it has enough."""
+MOST_FRESH = 4_000_000
+"""So many fresh steps hold a measure to well under a percent."""
+UNTRIED = "The policy has had no trial on fresh samples, so it may miss its limits. Let a longer run finish."
+
+
+class LimitedRun(NudgingRun):
+    """Learns at prices for most of a budget. The rest settles which mix of the learner's policies keeps the limits."""
+
+    def __init__(self, priced: Priced, seed: int | None) -> None:
+        self._priced, self._inner = priced, priced.run
+        self._rng = np.random.default_rng(None if seed is None else [seed, 1])
+        self._target = self._learnt_at = 0
+        self._shares: Floats | None = None
+        self._mixture: Mixture | None = None
+        self._verdict: GainEstimate | None = None
+        self._verdict_at = 0
+        self.model = self._inner.model
+
+    def set_limits(self, limits: Sequence[Limit]) -> None:
+        """Other levels for the same measures. The samples and the prices stay."""
+        prices = self._priced.prices
+        prices.limits = [
+            old._replace(level=new.level) for old, new in zip(prices.limits, limits, strict=True)
+        ]
+        self._forget()
+        if self.num_timesteps:
+            self._priced.after_phase()
+
+    @property
+    def limits(self) -> list[Limit]:
+        return self._priced.prices.limits
+
+    def _forget(self) -> None:
+        self._shares = self._mixture = self._verdict = None
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        limits = " and ".join(map(str, self._priced.prices.limits))
+        mixes = ", and the policy draws at random among a few" * bool(
+            self._mixture and self._mixture.is_random
+        )
+        return f"{self._inner.description}. Prices kept it to {limits}{mixes}"
+
+    @property
+    def loop(self) -> NudgingLoop:
+        return self._inner.loop
+
+    @property
+    def num_timesteps(self) -> int:
+        return self._inner.num_timesteps
+
+    @property
+    def earned(self) -> tuple[float, float]:
+        return self._inner.earned
+
+    @property
+    def gain(self) -> float:
+        return self._verdict.gain if self._verdict else self._inner.gain
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """At any prices, the best priced gain is at least the best gain within the limits."""
+        if self._verdict is None:
+            return -math.inf, math.inf
+        high = self._inner.interval[1] if self.model is None else math.inf
+        low = -math.inf if self._misses else self._verdict.interval[0]
+        return low, max(high, self._verdict.interval[1])
+
+    @property
+    def _misses(self) -> bool:
+        return self._verdict is not None and any(each.startswith(MISSED) for each in self._verdict.caveats)
+
+    @property
+    def history(self) -> list[Phase]:
+        phases = [replace(each, interval=(-math.inf, math.inf)) for each in self._inner.history]
+        if phases and self._verdict:
+            phases = [each for each in phases if each.samples < self._verdict_at] or phases
+            phases.append(
+                replace(phases[-1], samples=self._verdict_at, gain=self.gain, interval=self.interval)
+            )
+        return phases
+
+    @property
+    def caveats(self) -> list[str]:
+        own = self._verdict.caveats if self._verdict else (UNTRIED,)
+        return [
+            *own,
+            *(each for each in self._inner.caveats if each not in (OVERCLAIMED, UNJUDGED_PLAN, *own)),
+        ]
+
+    @property
+    def estimate(self) -> GainEstimate | None:
+        return self._verdict
+
+    @property
+    def measures(self) -> dict[str, GainEstimate]:
+        return dict(self._verdict.measures) if self._verdict else {}
+
+    @property
+    def prices(self) -> dict[str, float]:
+        prices = self._priced.prices
+        found = prices.by_name({name: each.gain for name, each in self.measures.items()})
+        caveats = self._verdict.caveats if self._verdict else ()
+        missed = (x.name for x in prices.limits if any(each.startswith(f"{MISSED} {x}.") for each in caveats))
+        return found | dict.fromkeys(missed, math.inf)
+
+    @property
+    def _acting(self) -> Mixture | None:
+        """Before a trial, the mix that the learner itself expects to be best."""
+        if self._mixture is None:
+            if self._shares is None:
+                self._priced.gather()
+                self._shares = self._settling().shares if self._priced.offers else None
+            self._mixture = None if self._shares is None else self._mixed(self._shares)
+        return self._mixture
+
+    def _settling(self) -> Settling:
+        prices = self._priced.prices
+        return Settling(self._priced.offers, prices.limits, prices.ceilings)
+
+    def _chosen(self, shares: Floats) -> list[Offer]:
+        return [self._priced.offers[each] for each in np.flatnonzero(shares)]
+
+    def _mixed(self, shares: Floats) -> Mixture:
+        return self._priced.mixture(self._chosen(shares), shares[shares > 0], self._rng)
+
+    @property
+    def policy(self) -> Any:
+        acting, codec = self._acting, self._priced.codec
+        if acting is None or acting.is_random or not codec.can_list or self.model is not None:
+            return partial(self.predict, deterministic=True, action_masks=None)
+        rows = acting(codec.observations.numbered(np.arange(codec.observations.count)), None)
+        return codec.actions.listed(codec.actions.numbers(rows))
+
+    def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
+        if (acting := self._acting) is None:
+            return self._inner.predict(observation, deterministic, action_masks)
+        return self._priced.codec.predict(acting, observation, action_masks)
+
+    @property
+    def mixture(self) -> Mixture | None:
+        acting = self._acting
+        return acting if acting and (acting.is_random or self.model is not None) else None
+
+    def exported(self) -> Data:
+        if (acting := self._acting) is None or self._shares is None:
+            return self._inner.exported()
+        return self._priced.exported(acting, self._chosen(self._shares))
+
+    def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
+        if tolerance is not None:
+            raise ValueError(
+                "A run under limits takes no tolerance: it needs a budget, of which a part is for the trial."
+            )
+        start, goes_on = self.num_timesteps, True
+        if start + steps != self._target:
+            self._target = start + steps
+            self._learnt_at = self._target - min(int(self._priced.fresh_share * steps), MOST_FRESH)
+        elif self._verdict is not None:
+            return False
+        if not steps:
+            return False
+
+        def at_phase(phase: Phase | None) -> bool:
+            nonlocal goes_on
+            self._forget()
+            if phase is not None:
+                self._check_names(self.num_timesteps >= PATIENCE)
+                if self.num_timesteps < self._learnt_at:
+                    self._priced.after_phase()
+                phase = replace(phase, interval=(-math.inf, math.inf))
+                is_late = self.num_timesteps - start >= LEAST_LEARNING * steps
+                if is_late and self._priced.has_enough() and self._target - self.num_timesteps <= MOST_FRESH:
+                    self._learnt_at = self.num_timesteps
+            return (goes_on := report(phase)) and (phase is None or self.num_timesteps < self._learnt_at)
+
+        if self._learnt_at > start:
+            self._forget()
+            self._inner._train(self._learnt_at - start, None, at_phase)
+        self._check_names(self.num_timesteps > 0 and goes_on)
+        return goes_on
+
+    def _check_names(self, must: bool) -> None:
+        prices, known = self._priced.prices, self._priced.measured
+        if must or all(limit.name in known for limit in prices.limits):
+            prices.limits = [limit.among(known, HOW_TO_REPORT) for limit in prices.limits]
+
+    def _try_policy(self, report: Report) -> None:
+        self._priced.gather()
+        if not self._priced.offers:
+            return
+        settling, left = self._settling(), self._target - self.num_timesteps
+        self._shares, self._mixture = settling.shares, None
+        for number in range(BLOCKS):
+            with self._priced.fresh() as source:
+                length = left // source.copies // BLOCKS
+                if length < STRETCHES:
+                    return
+                source.run(self._mixed(settling.shares), sums := Sums(source.copies, length, STRETCHES))
+            if number:
+                settling.add(sums, number < BLOCKS - FIXED)
+            self._shares = settling.shares
+            if not report(None):
+                return
+        self._verdict, self._verdict_at, self._mixture = settling.verdict(), self.num_timesteps, None
+        if self._acting and self.history:
+            report(self.history[-1])
+
+    def snapshot(self) -> Snapshot:
+        inner, own, offers = self._inner.snapshot(), self._priced.snapshot(), self._priced.offers
+        limited = {
+            "prices": self._priced.prices.state(),
+            "plan": [self._target, self._learnt_at, self._verdict_at],
+            "shares": self._shares,
+            "verdict": self._verdict and asdict(self._verdict),
+            "offers": [each[1:] for each in offers],
+            "rng": self._rng.bit_generator.state,
+            "own": own.data,
+        }
+        arrays = {**inner.arrays, **prefixed("limited.own", own.arrays)}
+        for number, offer in enumerate(offers):
+            arrays |= prefixed(f"limited.{number}", offer.arrays)
+        return Snapshot({**inner.data, "limited": limited}, arrays, inner.files)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        data, arrays, priced = snapshot.data["limited"], under("limited", snapshot.arrays), self._priced
+        plain = {name: array for name, array in snapshot.arrays.items() if not name.startswith("limited.")}
+        self._inner.restore(Snapshot(snapshot.data, plain, snapshot.files))
+        priced.prices.restore(data["prices"])
+        priced.restore(Snapshot(data["own"], under("own", arrays)))
+        priced.offers = [
+            Offer(under(str(number), arrays), *rest) for number, rest in enumerate(data["offers"])
+        ]
+        self._target, self._learnt_at, self._verdict_at = data["plan"]
+        self._shares = None if data["shares"] is None else np.array(data["shares"])
+        self._verdict, self.model = data["verdict"] and _estimate(data["verdict"]), self._inner.model
+        self._rng.bit_generator.state = data["rng"]
+
+
+def _estimate(data: dict[str, Any]) -> GainEstimate:
+    measures = {name: _estimate(each) for name, each in data["measures"].items()}
+    return GainEstimate(
+        data["gain"], tuple(data["interval"]), data["error"], data["steps"], measures, tuple(data["caveats"])
+    )

@@ -1,0 +1,179 @@
+"""Finds on fresh samples the mix of some policies that keeps the limits, and measures it.
+
+A learner flatters its own policies, so its figures are trusted only for how the policies differ. Each block of steps
+follows the mix that looks best so far. All blocks are pooled, each corrected for how its mix differs from the last.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from nudge_gym.agents.limits.priced import Offer
+from nudge_gym.core.batches import surplus_of
+from nudge_gym.core.estimate import Floats, GainEstimate, Sums, is_rare, ratio_of, with_interval
+from nudge_gym.search.prices import Limit, best_mix
+
+BLOCKS, FIXED, STRETCHES = 10, 3, 4
+"""The first block is a warm-up, and the last few try the final mix. Each block is summed in a few stretches."""
+SLACK = 0.02
+"""A limit counts as kept if it is shown not to be missed by more than this share of its level."""
+AIM, SURE, SHOWN = 0.5, 2.0, 1.645
+"""In standard errors: how far the mix aims inside a limit, and inside its slack; and the one-sided 95% test."""
+SLOPE_ERROR = 0.3
+"""The share of the difference between two offers by which their learner may be wrong."""
+CAUTION, TRIED_SHARE = 0.5, 0.05
+"""An offer is taken to be this many standard errors worse, until it has had this share of the fresh samples."""
+MISSED = "No policy that was found keeps the limit of"
+LEAST_SHARE = 1e-4
+"""A smaller share of the time is rounding in the linear program."""
+
+
+class Belief(NamedTuple):
+    """One figure of each offer, the covariance of their errors, and the error that they have in common."""
+
+    values: Floats
+    covariance: Floats
+    error: float
+
+
+class Settling:
+    def __init__(self, offers: Sequence[Offer], limits: Sequence[Limit], ceilings: Floats) -> None:
+        self._offers, self._limits, self._ceilings = offers, limits, ceilings
+        self._expected = np.array(
+            [[each.gain, *(x.excess(each.measures, 1.0) for x in limits)] for each in offers]
+        )
+        self._blocks: list[tuple[Floats, Sums]] = []
+        self.shares = self._best(self._expected[:, 0], self._expected[:, 1:])
+        self._first = self.shares
+
+    def _best(self, gains: Floats, excesses: Floats) -> Floats:
+        shares = best_mix(gains.tolist(), list(excesses), self._ceilings).shares
+        shares[shares < LEAST_SHARE] = 0.0
+        return np.asarray(shares / shares.sum())
+
+    def add(self, sums: Sums, moves: bool) -> None:
+        """Count a block that followed ``shares`` and, if it ``moves``, choose them anew."""
+        if not sums.costs.any():
+            return
+        self._blocks.append((self.shares, sums))
+        if not moves:
+            return
+        followed, figures = np.mean([shares for shares, _ in self._blocks], axis=0), []
+        for column in range(1 + len(self._limits)):
+            belief = self._belief(column)
+            apart = np.eye(len(followed)) - followed
+            doubt = CAUTION * np.sqrt(((apart @ belief.covariance) * apart).sum(axis=1).clip(0))
+            doubt *= (1 - followed / TRIED_SHARE).clip(0)
+            if not column:
+                figures.append(belief.values - doubt)
+                continue
+            error = belief.error * math.sqrt(len(self._blocks) / (BLOCKS - 1 - FIXED))
+            room = max(AIM * error, SURE * error - SLACK * self._size(self._limits[column - 1]))
+            figures.append(belief.values + doubt + (room if math.isfinite(room) else 0.0))
+        self.shares = self._best(figures[0], np.transpose(figures[1:]))
+
+    def _size(self, limit: Limit) -> float:
+        """A limit's allowance per unit cost."""
+        bases = sum(float(np.sum(limit.base(sums.measures, sums.costs))) for _, sums in self._blocks)
+        return abs(limit.level * bases) / sum(float(sums.costs.sum()) for _, sums in self._blocks)
+
+    def _cells(self, column: int) -> list[Floats]:
+        limit = self._limits[column - 1]
+        return [
+            limit.excess(sums.measures, sums.costs) if column else sums.rewards for _, sums in self._blocks
+        ]
+
+    def _belief(self, column: int) -> Belief:
+        errors = np.array([each.errors[column] for each in self._offers])
+        return self._revised(self._expected[:, column], errors, self._cells(column))
+
+    def _revised(self, expected: Floats, errors: Floats, cells: list[Floats]) -> Belief:
+        """A linear Gaussian update, in which nothing is known of the error that all the offers share."""
+        mixes, costs = (
+            np.array([shares for shares, _ in self._blocks]),
+            [sums.costs for _, sums in self._blocks],
+        )
+        prior = np.diag(errors**2 + (SLOPE_ERROR * (expected - self._first @ expected)) ** 2)
+        misses = (
+            np.array([each.sum() / cost.sum() for each, cost in zip(cells, costs, strict=True)])
+            - mixes @ expected
+        )
+        apart, values, covariance = mixes - mixes.mean(axis=0), expected, prior
+        for _ in range(2):  # The noise is what the values leave unexplained.
+            error = ratio_of(self._corrected(cells, values), np.vstack(costs))[2]
+            noise = len(cells) * error**2 if math.isfinite(error) else 0.0
+            weights = prior @ apart.T @ np.linalg.pinv(apart @ prior @ apart.T + noise * np.eye(len(cells)))
+            values, covariance = (
+                expected + weights @ (misses - misses.mean()),
+                prior - weights @ apart @ prior,
+            )
+        common = np.sum(self._corrected(cells, values)) / np.sum(costs) - self.shares @ values
+        return Belief(values + common, covariance, error)
+
+    def _corrected(self, cells: list[Floats], values: Floats) -> Floats:
+        """What the blocks would have shown under the present shares."""
+        pairs = zip(cells, self._blocks, strict=True)
+        return np.vstack(
+            [each + (self.shares - shares) @ values * sums.costs for each, (shares, sums) in pairs]
+        )
+
+    def _estimate(self, cells: list[Floats], belief: Belief, steps: int) -> GainEstimate:
+        costs = np.vstack([sums.costs for _, sums in self._blocks])
+        level, (low, high), error = ratio_of(self._corrected(cells, belief.values), costs)
+        apart = self.shares - np.mean([shares for shares, _ in self._blocks], axis=0)
+        extra = math.sqrt(max(float(apart @ belief.covariance @ apart), 0.0))
+        interval = (
+            level - math.hypot(level - low, SURE * extra),
+            level + math.hypot(high - level, SURE * extra),
+        )
+        return GainEstimate(level, interval, math.hypot(error, extra), steps)
+
+    def verdict(self) -> GainEstimate | None:
+        """The gain of the final mix, with its measures, and a caveat for each limit that it is not shown to keep."""
+        if not self._blocks:
+            return None
+        runs, gains = [sums for _, sums in self._blocks], self._belief(0)
+        pooled = Sums(runs[0].costs.shape[1], sum(sums.length for sums in runs), STRETCHES * len(runs))
+        pooled.rewards, pooled.costs = (
+            self._corrected(self._cells(0), gains.values),
+            np.vstack([x.costs for x in runs]),
+        )
+        for name in "samples", "episodes", "time_limits":
+            setattr(pooled, name, sum(getattr(sums, name) for sums in runs))
+        plain, measures = pooled.estimate(), {}
+        for name in dict.fromkeys(name for sums in runs for name in sums.measures):
+            cells = [sums.measures.get(name, 0 * sums.costs) for sums in runs]
+            expected = np.array([each.measures.get(name, 0.0) for each in self._offers])
+            measures[name] = self._estimate(
+                cells, self._revised(expected, 0 * expected, cells), pooled.samples
+            )
+        caveats = list(plain.caveats)
+        for column, limit in enumerate(self._limits, 1):
+            cells = self._cells(column)
+            excess = self._estimate(cells, self._belief(column), pooled.samples)
+            base = limit.base({name: each.gain for name, each in measures.items()}, 1.0) or math.nan
+            level, *ends = (
+                limit.level + limit.sign * each / base for each in (excess.gain, *excess.interval)
+            )
+            found = GainEstimate(level, (min(ends), max(ends)), excess.error / abs(base), pooled.samples)
+            measures[limit.name] = found
+            shown, slack = with_interval(found.gain, found.interval), SLACK * self._size(limit)
+            is_least = self.shares @ self._expected[:, column] <= self._expected[:, column].min() + slack / 2
+            if excess.interval[0] > 0 or (is_least and excess.gain > slack):
+                caveats.append(
+                    f"{MISSED} {limit}. The nearest, which is returned, gives "
+                    f"{shown}. Ease the limit, or give more steps."
+                )
+            elif not excess.gain + SHOWN * excess.error <= slack or (
+                is_rare(surplus_of(np.vstack(cells), pooled.costs))
+                and excess.gain + 3 * SURE * excess.error > slack
+            ):
+                caveats.append(
+                    f"Fresh samples do not show that the limit of {limit} is kept: they give {shown}. Give more steps."
+                )
+        gain = self._estimate(self._cells(0), gains, pooled.samples)
+        interval = min(gain.interval[0], plain.interval[0]), max(gain.interval[1], plain.interval[1])
+        return replace(gain, interval=interval, measures=measures, caveats=tuple(caveats))

@@ -1,0 +1,154 @@
+"""A short rule for any policy: from a model's own states if it lists them, and otherwise from the policy's visits."""
+
+import math
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.agents.comparison import seeds_of
+from nudge_gym.agents.evaluation import following
+from nudge_gym.agents.rules.fitting import drafts
+from nudge_gym.agents.rules.polishing import best_of, tuned
+from nudge_gym.agents.rules.rule import LinePolicy, TriedRule, reading_notes, worded
+from nudge_gym.agents.rules.visits import terms_of, visits_of
+from nudge_gym.agents.task import negated
+from nudge_gym.core.checks import whole_number
+from nudge_gym.core.estimate import with_interval
+from nudge_gym.core.policy import Policy
+from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.models import ModelError, Process, SimpleRule
+from nudge_gym.models.policies import model_of
+from nudge_gym.models.rules import rule as listed
+from nudge_gym.sampling import Source
+from nudge_gym.sampling.paired import paired_trials
+from nudge_gym.sampling.process import env_of, is_plain_process
+
+PROCESS_STEPS, PLAIN_STEPS, COPIES = 6_000_000, 300_000, 256
+"""The default budgets, each about half a minute's work, and the copies in which a process is stepped."""
+VISITING, CHOOSING, TUNING, CHECKING, TRYING = 0.05, 0.25, 0.35, 0.15, 0.2
+"""The shares of the budget: to watch the policy, choose a draft, tune it, check the tuning, and try the result."""
+LEAST_STEPS = 10_000
+"""Fewer leave no stage a run that says anything."""
+
+
+def listed_model(task: Any, policy: Any) -> Any:
+    """The task's model, or None if the policy has to be watched."""
+    is_acting = hasattr(policy, "predict") or callable(policy)
+    if isinstance(task, Process):
+        if is_acting and (
+            task.vectors is not None or (hasattr(policy, "predict") and not env_of(task).finite)
+        ):
+            return None
+        try:
+            return model_of(task)
+        except ModelError:
+            if not is_acting:
+                raise
+            return None
+    inner = getattr(task, "unwrapped", None)
+    if hasattr(task, "num_envs") or (is_acting and isinstance(inner, ProcessEnv) and inner.process.vectors):
+        return None
+    if inner is not None and not (getattr(inner, "finite", True) and hasattr(inner, "model")):
+        return None
+    return model_of(task)
+
+
+@contextmanager
+def watching(task: Any, policy: Any, steps: int | None) -> Iterator[tuple[Policy, Source, int]]:
+    """The policy, a source for it, and the budget."""
+    is_process = isinstance(task, Process) or is_plain_process(task)
+    budget = (
+        (PROCESS_STEPS if is_process else PLAIN_STEPS)
+        if steps is None
+        else whole_number(steps, "steps", LEAST_STEPS)
+    )
+    copies = (
+        int(np.clip(budget // min(PROCESS_STEPS // COPIES, 10 * math.isqrt(budget)), 1, COPIES))
+        if is_process
+        else None
+    )
+    with following(policy, task, None, None, True, copies) as (follower, source):
+        source.reads_masks = True
+        yield follower, source, budget
+
+
+def simple_rule(
+    task: Any,
+    policy: Any,
+    *,
+    max_lines: int = 12,
+    variables: Sequence[str] | None = None,
+    parts: Sequence[str] | None = None,
+    steps: int | None = None,
+    seed: int | None = 0,
+) -> SimpleRule | TriedRule:
+    """A policy as a few lines that test the state's variables and their sums, and what following them costs.
+
+    Where the task lists its states, the figures are exact. Otherwise the rule is fitted to the states that the policy
+    visits, tuned for gain, and tried beside the policy on the same random numbers. Any of ``variables``, ``parts`` and
+    ``steps`` asks for that second kind, whose lines may also order up to a level.
+
+    Args:
+        task: A model, a process, or any environment that ``evaluate_gain`` takes.
+        policy: A ``Solution``, or any policy that ``evaluate`` or ``evaluate_gain`` takes. If it is an agent that
+            minimises, so does the rule.
+        max_lines: The most lines. States that have only a name are listed by action, besides.
+        variables: A name for each number of an observation.
+        parts: A name for each part of an action.
+        steps: The budget of samples. By default six million on a process, and otherwise 300,000.
+        seed: Decides the samples.
+    """
+    listed.check_lines(max_lines)
+    is_asked = not (variables is None and parts is None and steps is None)
+    if not is_asked and (model := listed_model(task, policy)) is not None:
+        return listed.simple_rule(task if hasattr(task, "unwrapped") else model, policy, max_lines=max_lines)
+    minimize, seeds = bool(getattr(policy, "minimize", False)), seeds_of(seed)
+    if minimize:
+        task = negated(ProcessEnv(task) if isinstance(task, Process) else task)
+    with watching(task, policy, steps) as (follower, source, budget):
+        terms = terms_of(source, variables, parts)
+        visits = visits_of(follower, source, int(VISITING * budget), seeds(0))
+        draft = best_of(
+            terms, drafts(terms, visits, int(max_lines))[::-1], source, int(CHOOSING * budget), seeds(1)
+        )
+        polished = tuned(
+            terms, visits, draft, source, int(TUNING * budget), lambda number: seeds(10 + number)
+        )
+        if polished != draft:
+            draft = best_of(terms, [draft, polished], source, int(CHECKING * budget), seeds(2))
+        rule = LinePolicy(terms, draft)
+        original, (estimate, difference) = paired_trials(
+            [follower, rule], source, int(TRYING * budget / 2), seeds(3)
+        )
+    loss, ends = 0.0 - difference.gain, (0.0 - difference.interval[1], 0.0 - difference.interval[0])
+    estimate = estimate.as_expense() if minimize else estimate
+    share = f", or {abs(loss / original.estimate.gain):.1%}" if original.estimate.gain else ""
+    verdict = f"It falls short of the policy by {with_interval(loss, ends)}{share}."
+    if loss <= 0:
+        verdict = (
+            f"It beats the policy by {with_interval(-loss, difference.interval)}{share}."
+            if loss
+            else "It did as the policy did."
+        )
+    notes = [
+        *reading_notes(terms, draft, visits),
+        f"In a trial its gain was {with_interval(estimate.gain, estimate.interval)}. {verdict}",
+    ]
+    doubts = [*dict.fromkeys((*estimate.caveats, *difference.caveats))]
+    for limit in getattr(policy, "_limits", ()):
+        found = limit.level_in(estimate.sums)
+        if not limit.sign * (found.gain - limit.level) <= 0:
+            doubts.append(
+                f"The rule is not shown to keep {limit}: it gives {with_interval(found.gain, found.interval)}."
+            )
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return TriedRule(worded(terms, draft), estimate, loss, ends, notes + doubts, terms, rule, visits)
+
+
+def describe_policy(task: Any, policy: Any, *, max_lines: int = 12, **options: Any) -> str:
+    """A policy in words. This is the text of ``simple_rule``, with the same arguments."""
+    return str(simple_rule(task, policy, max_lines=max_lines, **options))
