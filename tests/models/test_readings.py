@@ -182,6 +182,8 @@ def test_every_format_gives_the_same_advice(tmp_path):
     frame.to_csv(tmp_path / "comma.csv", index=False, sep=";", decimal=",")
     frame.to_parquet(tmp_path / "log.parquet")
     frame.to_feather(tmp_path / "log.feather")
+    head, rest = (tmp_path / "log.csv").read_text().split("\n", 1)
+    (tmp_path / "units.csv").write_text(f"{head}\nbar,,EUR,h,K,bar,\n{rest}")
     others = [polars.from_pandas(frame), polars.from_pandas(frame).lazy(), arrow.table(frame)]
     plain = advise(frame)
     for source in *tmp_path.iterdir(), *others, frame.convert_dtypes(dtype_backend="pyarrow"):

@@ -1,5 +1,6 @@
 """Chooses among a rule's drafts, and tunes its numbers for gain, on common random numbers."""
 
+import math
 from collections.abc import Callable
 from copy import deepcopy
 from typing import Any
@@ -54,7 +55,7 @@ def tuned(
         ranges = _neighbours(parts[n], parts[n]["lines"][m], rows, terms.words is not None)
         share = steps // (len(places) - turn)
         entrants = int(np.prod([len(each) for each in ranges.values()]))
-        if not ranges or share < LEAST_LENGTH * source.copies * entrants:
+        if not ranges or share < LEAST_LENGTH * entrants * max(source.copies, math.ceil(math.log2(entrants))):
             continue
 
         def changed(values: dict[str, Any], parts: list[Data] = parts, n: int = n, m: int = m) -> list[Data]:

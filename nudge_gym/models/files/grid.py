@@ -155,7 +155,10 @@ class Grid:
             raise self.error("There are no rows under the header.")
         for row in np.flatnonzero(~skip[: data[0]]):  # units, say
             filled = map(str, self.frame.iloc[row, self.used()].dropna())
-            skip[row] = self.blank("state")[row] and not any(text[-1:].isdigit() for text in filled)
+            has_no_state = self.blank("state")[row] or is_reading(
+                numbers_in(sample_of(self.column("state")), None)
+            )
+            skip[row] = has_no_state and not any(text[-1:].isdigit() for text in filled)
         notes = data[-1] + 1 + np.flatnonzero(~skip[data[-1] + 1 :])
         if len(notes):
             warn(str(self.error("Skipped, as a note or total under the table.", notes)))
