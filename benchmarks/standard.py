@@ -1,227 +1,192 @@
-"""The default agent on the field's standard tasks, each as a black box, beside heuristics and nudged MaskablePPO.
+"""The default agent on the field's standard tasks: as black boxes, as processes, and from today's rule.
 
-Takes about 40 minutes on one core. Finished runs are kept, so it can be stopped and resumed.
+Each seed takes about 40 minutes on one core, and 5 more for each process. Finished runs are kept, so it can be stopped
+and resumed.
 """
 
 import argparse
 import time
 import warnings
-from functools import cache
 from statistics import median
 
 import gymnasium as gym
-import numpy as np
 from record import kept, record, table
+from standard_scores import best_heuristic, earned, heuristics, optimum, task_of
 
-from nudge_gym import OptimalNudgingAgent, evaluate, solve
-from nudge_gym.agents.learners.fitted.learner import FittedLearner
+from nudge_gym import OptimalNudgingAgent
 from nudge_gym.experiments.calls import with_settings
 
-LOST_SALES = "A3C: 3 to 6%. Deep Controlled Learning: at most 0.09%, from 6×10⁸ steps for each action"
-MILLION = {
-    **{f"LostSales-v0(lead_time={lead}, penalty={p})": LOST_SALES for p in (4, 9) for lead in (2, 3, 4)},
-    "CrissCross-v0(load=IM)": "PPO: 0.0%, from 5×10⁸ steps and the model",
-    "CrissCross-v0(load=BM)": "PPO: 0.1%, from 5×10⁸ steps and the model",
-    "Perishable-v0(shelf_life=3, max_order=15)": "",
-    "Queue-v0(capacity=30)": "",
-}
-TEN_MILLION = {
-    "CrissCross-v0(load=BH, capacity=130)": "15.353 ± 0.138",
-    "ReentrantLine-v0(stations=2)": "14.130 ± 0.208",
-    "LostSales-v0(lead_time=8, penalty=4)": "",
-}
-WITH_PPO = ("LostSales-v0(lead_time=4, penalty=4)",)
-TUNING = ("LostSales-v0(lead_time=3, penalty=6, mean=4)", "CrissCross-v0(load=BM, capacity=18)")
-COPIES = {10**6: 64, 10**7: 256}
-SCORING_COPIES, SCORING_STEPS = 512, 24_000
-METHOD = """\
-`OptimalNudgingAgent(env, seed=seed).learn(n)` with no other setting. The environment is a vector of 64 copies at 10⁶
-samples and 256 at 10⁷, and a single one for `Queue-v0`; the agent sees only `reset` and `step`. The network's
-constants were chosen on other parameters of the same families of task: lost sales with other demands, criss-cross
-with smaller capacities and the load IH, and perishable stock with a lower cap on orders. On the networks of queues,
-the result is due to [pooling the chances of moves](../../docs/learning.md#the-network). Published figures are those
-of Dai and Gluzman (2022) for the networks. For lost sales they are second-hand reports, which cover a range of
-instances. Times are processor seconds on a machine that was also doing other work."""
+LOST_SALES = [f"LostSales-v0(lead_time={lead}, penalty={p})" for p in (4, 9) for lead in (2, 3, 4)]
+BLACK_BOXES = [
+    *(f"DualSourcing-v0(lead_time={lead})" for lead in (2, 3, 4)),
+    "Battery-v0",
+    "RandomLeadTimes-v0(rate=10)",
+    "NModel-v0",
+    "SerialSupply-v0",
+    "Fleet-v0(parts=8)",
+    "Fleet-v0(parts=16)",
+    "BinPacking-v0",
+    *LOST_SALES,
+    "CrissCross-v0(load=IM)",
+    "CrissCross-v0(load=BM)",
+    "Perishable-v0(shelf_life=3, max_order=15)",
+    "Queue-v0(capacity=30)",
+]
+PROCESSES = [
+    *LOST_SALES,
+    "DualSourcing-v0(lead_time=4)",
+    "RandomLeadTimes-v0(rate=10)",
+    "Fleet-v0(parts=16)",
+    "ReentrantLine-v0(stations=3)",
+    "ReentrantLine-v0(stations=4)",
+]
+COPIES, STEPS, SECONDS, RULED_STEPS, HARM = 64, 10**6, 300, (10**4, 10**5, 10**6), 0.005
+METHOD = f"""\
+`OptimalNudgingAgent(env, seed=seed).learn(n)` with no other setting. A black box is a vector of {COPIES} copies, or one
+for `Queue-v0`, and the agent sees only `reset` and `step`. Regret is the share of the best gain that the policy loses.
+It is exact, with caps that only the scorer has, except on the battery, the fleets, the serial system and the lines.
+Those are simulated for millions of steps beside the tuned heuristic, to about 0.1%. The battery's best gain is that of
+a grid. Times are processor seconds, the environment's included, on a machine that was also doing other work.
+
+The network's constants were chosen on [generated tasks](../generated.py). Four parts of the method were added after a
+first run of the standard tasks, so those are not wholly unseen: the held-out test of an action's effect (lost sales),
+the longer horizon and the uncapped values among queues (the N-model), and the rule that a table must match the network
+before it answers (dual sourcing)."""
 
 
-@cache
-def task_of(name):
+def black_box(name):
     identity, parameters = with_settings(name)
-    return gym.make(identity, **parameters).unwrapped
-
-
-def exact_gain(name, policy):
-    task = task_of(name)
-    model, options = task.model, {} if hasattr(policy, "settings") else {"action_masks": task.model.mask}
-    actions = policy.predict(task.observations(), deterministic=True, **options)[0]
-    return evaluate(
-        model, np.where(model.mask[np.arange(len(actions)), actions], actions, model.fallback), start=0
+    return (
+        gym.make(identity, **parameters)
+        if identity == "Queue-v0"
+        else gym.make_vec(identity, COPIES, **parameters)
     )
 
 
-def simulated_gain(name, policy):
-    """The gain and its standard error, on the same random numbers for every policy. A sixth is warm-up."""
-    identity, parameters = with_settings(name)
-    env = gym.make_vec(identity, SCORING_COPIES, **parameters)
-    (observations, info), totals = env.reset(seed=10**6), np.zeros((2, SCORING_COPIES))
-    for step in range(SCORING_STEPS if "LostSales" not in name else SCORING_STEPS // 10):
-        options = {} if hasattr(policy, "settings") else {"action_masks": info["action_mask"]}
-        observations, rewards, _, _, info = env.step(policy.predict(observations, **options)[0])
-        totals += np.array([rewards, info["cost"]]) * (
-            step >= (SCORING_STEPS // 6 if "LostSales" not in name else 100)
-        )
-    gain = totals[0].sum() / totals[1].sum()
-    return gain, np.std(totals[0] - gain * totals[1]) / np.sqrt(SCORING_COPIES) / totals[1].mean()
-
-
-@kept
-def optimum(name):
-    return solve(task_of(name).model, tolerance=1e-7).gain
-
-
-@kept
-def heuristics(name, exact):
-    rules = getattr(task_of(name), "heuristics", dict)()
-    return {repr(rule): (exact_gain if exact else simulated_gain)(name, rule) for rule in rules.values()}
-
-
-@kept
-def default_agent(name, steps, seed, copies):
-    identity, parameters = with_settings(name)
-    single = copies == 1 or identity == "Queue-v0"
-    env = gym.make(identity, **parameters) if single else gym.make_vec(identity, copies, **parameters)
+def outcome(name, agent, **budget):
     start = time.process_time()
-    agent = OptimalNudgingAgent(env, seed=seed).learn(steps)
+    agent.learn(**budget)
     seconds = time.process_time() - start
     return {
-        "earned": exact_gain(name, agent) if steps < 10**7 else simulated_gain(name, agent),
-        "interval": agent.interval,
+        "earned": earned(name, agent),
+        "low": agent.interval[0],
         "caveats": agent.caveats,
-        "learner": "network" if "network was" in agent.description else "table",
+        "learner": "table" if "a table of all" in agent.description else "network",
+        "kept_rule": "rule is returned" in agent.description,
+        "steps": agent.num_timesteps,
         "seconds": seconds,
     }
 
 
 @kept
-def nudged_ppo(name, steps, seed):
-    from sb3_contrib import MaskablePPO
-    from stable_baselines3.common.vec_env import VecNormalize
-
-    def make(env):
-        return MaskablePPO("MlpPolicy", VecNormalize(env, norm_reward=False), n_steps=256, batch_size=256)
-
-    identity, parameters = with_settings(name)
-    start = time.process_time()
-    env = gym.make(identity, observation="features", **parameters)
-    agent = OptimalNudgingAgent(env, make, n_envs=16, seed=seed).learn(steps)
-    seconds, model = time.process_time() - start, task_of(name).model
-    actions = agent.predict(env.unwrapped.observations(), deterministic=True, action_masks=model.mask)[0]
-    return {"earned": evaluate(model, actions, start=0), "seconds": seconds}
+def as_black_box(name, seed):
+    return outcome(name, OptimalNudgingAgent(black_box(name), seed=seed), total_timesteps=STEPS)
 
 
 @kept
-def with_rho(name, per_batch, seed):
+def as_process(name, seed):
+    return outcome(name, OptimalNudgingAgent(task_of(name).process, seed=seed), seconds=SECONDS)
+
+
+@kept
+def from_rule(name, steps, seed):
+    rule = heuristics(name)[best_heuristic(name)[0]]
+    return outcome(name, OptimalNudgingAgent(black_box(name), current=rule, seed=seed), total_timesteps=steps)
+
+
+@kept
+def nudged_ppo(name, seed):
+    """With 16 copies, normalised observations, rollouts and batches of 256, and otherwise SB3's defaults."""
+    from sb3_contrib import MaskablePPO
+    from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    def make(env):
+        algorithm = MaskablePPO if isinstance(env.action_space, gym.spaces.Discrete) else PPO
+        return algorithm("MlpPolicy", VecNormalize(env, norm_reward=False), n_steps=256, batch_size=256)
+
     identity, parameters = with_settings(name)
-    env = gym.make_vec(identity, 64, **parameters)
-    FittedLearner.rho_per_batch = per_batch
-    try:
-        return exact_gain(name, OptimalNudgingAgent(env, "fitted", seed=seed).learn(200_000))
-    finally:
-        FittedLearner.rho_per_batch = True
+    agent = OptimalNudgingAgent(gym.make(identity, **parameters), make, n_envs=16, seed=seed)
+    return outcome(name, agent, total_timesteps=STEPS)
+
+
+def runs(function, arguments, *key):
+    seeds = range(arguments.seeds)
+    return [
+        function(*key, s) for s in seeds if not arguments.finished or function.check_call_in_cache(*key, s)
+    ]
 
 
 def regret(name, gain):
-    return f"{(optimum(name) - gain) / abs(optimum(name)) + 0.0:.2%}".replace("-0.00", "0.00")
+    best = optimum(name)
+    return f"{(best - gain) / abs(best):.2%}".replace("-0.00", "0.00") if best else f"a gain of {gain:.3f}"
 
 
-def million(seeds):
-    for name, published in MILLION.items():
-        runs = [default_agent(name, 10**6, seed, COPIES[10**6]) for seed in range(seeds)]
-        gains, rules = [run["earned"] for run in runs], heuristics(name, True)
-        rule = max(rules, key=rules.get, default=None)
-        yield (
-            f"`{name}`",
-            "/".join(sorted({run["learner"] for run in runs})),
-            f"**{regret(name, median(gains))}**",
-            regret(name, min(gains)),
-            sum(run["interval"][0] > run["earned"] for run in runs),
-            f"{regret(name, rules[rule])} {rule}" if rule else "",
-            published,
-        )
+def rows(function, names, arguments):
+    for name in names:
+        if found := runs(function, arguments, name):
+            gains, rule = [run["earned"] for run in found], best_heuristic(name)
+            ppo = (
+                [run["earned"] for run in runs(nudged_ppo, arguments, name)]
+                if function is as_black_box
+                else []
+            )
+            yield (
+                f"`{name}`",
+                "/".join(sorted({run["learner"] for run in found})),
+                len(found),
+                regret(name, median(gains)),
+                regret(name, min(gains)),
+                f"{regret(name, rule[1])} {rule[0]}" if rule else "",
+                regret(name, median(ppo)) if ppo else "",
+                sum(run["low"] > run["earned"] for run in found),
+                sum(bool(run["caveats"]) for run in found),
+                f"{median(run['steps'] for run in found):.2g}",
+                f"{median(run['seconds'] for run in found):.0f}",
+            )
 
 
-def ten_million(seeds):
-    for name, published in TEN_MILLION.items():
-        runs = [default_agent(name, 10**7, seed, COPIES[10**7]) for seed in range(seeds)]
-        rules = heuristics(name, False)
-        rule = max(rules, key=rules.get)
-        yield (
-            f"`{name}`",
-            f"**{-median(run['earned'][0] for run in runs):.3f}**",
-            ", ".join(f"{-run['earned'][0]:.3f}" for run in runs),
-            f"{max(run['earned'][1] for run in runs):.3f}",
-            f"{-rules[rule][0]:.3f} {rule}",
-            published,
-            f"{median(run['seconds'] for run in runs):.0f}",
-        )
-
-
-def against_ppo():
-    for name in WITH_PPO:
-        theirs, runs = (
-            nudged_ppo(name, 10**6, 0),
-            [default_agent(name, 10**6, 0, n) for n in (COPIES[10**6], 1)],
-        )
-        ours = (
-            f"{regret(name, run['earned'])} in {run['seconds']:.0f} s ({run['seconds'] / theirs['seconds']:.2f})"
-            for run in runs
-        )
-        yield f"`{name}`", f"{regret(name, theirs['earned'])} in {theirs['seconds']:.0f} s", *ours
-
-
-def kinds_of_rho():
-    for name in TUNING:
-        gains = ([with_rho(name, per_batch, seed) for seed in range(100, 102)] for per_batch in (True, False))
-        yield f"`{name}`", *(regret(name, np.mean(each)) for each in gains)
+def ruled_rows(arguments):
+    for steps in RULED_STEPS:
+        found = [(name, run) for name in BLACK_BOXES[:-1] for run in runs(from_rule, arguments, name, steps)]
+        leads = [
+            run["earned"] / abs(gain := best_heuristic(name)[1]) - gain / abs(gain) for name, run in found
+        ]
+        if found:
+            kept_rule = sum(run["kept_rule"] for _, run in found)
+            yield (
+                f"{steps:,}",
+                len(found),
+                kept_rule,
+                sum(lead < -HARM for lead in leads),
+                f"{max(leads):.1%}",
+            )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--long-seeds", type=int, default=3, help="The seeds at ten million samples.")
-    parser.add_argument("--seeds", type=int, default=5, help="The seeds at a million.")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument(
+        "--finished", action="store_true", help="Report the runs that are kept, and make no more."
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
+    header = ["task", "learner", "seeds", "median", "worst", "best tuned heuristic", "nudged PPO"]
+    header += ["lower end too high", "with a caveat", "steps", "seconds"]
     parts = [
         METHOD,
-        "## A million samples",
-        f"The exact regret of the final policy, over {arguments.seeds} seeds, and the runs whose policy "
-        "earns less than the interval's lower end.",
+        "## Black boxes, from a million samples",
+        "An empty cell was not measured.",
+        table(header, rows(as_black_box, BLACK_BOXES, arguments)),
+        f"## Processes, in {SECONDS // 60} minutes",
+        "The budget is of the clock, so the seconds show how much of a core the run had.",
+        table(header, rows(as_process, PROCESSES, arguments)),
+        "## From the tuned heuristic",
+        "Black boxes with `current=` the task's best tuned heuristic.",
         table(
-            [
-                "task",
-                "learner",
-                "median",
-                "worst",
-                "lower end too high",
-                "best tuned heuristic",
-                "published learners",
-            ],
-            million(arguments.seeds),
+            ["samples", "runs", "rule returned", f"over {HARM:.1%} worse", "largest lead"],
+            ruled_rows(arguments),
         ),
-        "## Ten million samples",
-        f"The long-run expense over {arguments.long_seeds} seed(s), simulated on {SCORING_COPIES} copies with the same "
-        "random numbers for every policy, so that differences are surer than the standard error suggests.",
-        table(
-            ["task", "median", "seeds", "standard error", "best tuned heuristic", "published PPO", "seconds"],
-            ten_million(arguments.long_seeds),
-        ),
-        "## Beside nudged MaskablePPO",
-        "Regret and time at 10⁶ samples, for one seed; in brackets, our time over its. It has 16 copies, normalised "
-        "observations, rollouts and batches of 256, and otherwise SB3's defaults. It was not tuned.",
-        table(["task", "MaskablePPO", "ours, 64 copies", "ours, one environment"], against_ppo()),
-        "## A ρ for each batch, or for each phase",
-        "The network's mean regret after 200,000 samples, over 2 seeds.",
-        table(["task", "for each batch", "for each phase"], kinds_of_rho()),
     ]
     record("standard", "The standard tasks", "\n\n".join(parts), ("numpy", "numba", "gymnasium"))
 

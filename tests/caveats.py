@@ -7,6 +7,8 @@ AS_PUBLISHED = "The method as published trusts every answer"
 UNTRIED = r".* action\(s\) in .* were never tried"
 THIN = "Much of the task has too few samples"
 NO_RETURN = "The run made a choice in"
+SLOW = "The process mixes slowly"
+TOO_SHORT = "The policy's trial was too short"
 
 
 def expects(*openings):

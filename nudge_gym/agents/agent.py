@@ -1,6 +1,8 @@
 """The two agents, and what they share: ``learn``, ``predict``, ``gain``, ``policy`` and saving."""
 
+import math
 import os
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -10,6 +12,7 @@ from typing import Any
 
 from nudge_gym._files import check_writable
 from nudge_gym.agents import saving
+from nudge_gym.agents.clock import budgets
 from nudge_gym.agents.learner import InnerLearner
 from nudge_gym.agents.learners.neural import SB3, saved_sb3_method
 from nudge_gym.agents.learners.own import OWN, method_for
@@ -120,7 +123,8 @@ class Agent:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that was learnt to one file, atomically. Only an SB3 model's part holds pickle."""
         run, given = self._run.snapshot(), {**self._task, **self._options}
-        functions = [name for name, value in given.items() if callable(value) and name not in CODE_OPTIONS]
+        code = [name for name, value in given.items() if callable(value) or name == "current"]
+        functions = [name for name in code if name not in CODE_OPTIONS]
         left_out = (*functions, *CODE_OPTIONS)
         data = {
             "kind": self._method.name,
@@ -178,6 +182,10 @@ class Agent:
                 raise ValueError(
                     f"The agent was saved for spaces of sizes {data['spaces']}, not {_describe_spaces(env)}."
                 )
+            if "current" in given and "current" not in data["functions"]:
+                raise ValueError(
+                    "This agent was not made with current=. Give it as the current rule of a new one."
+                )
             method = cls._saved_method(snapshot, given)
             options = {**data["settings"], **data["options"], **given}
             task = options.pop("recurrent_state"), options.pop("cost")
@@ -202,7 +210,12 @@ class Agent:
         return as_expense(phase) if self.minimize else phase
 
     def _learn(
-        self, steps: int, tolerance: float | None, progress_bar: bool, on_phase: Callable[[Phase], bool]
+        self,
+        steps: int,
+        tolerance: float | None,
+        progress_bar: bool,
+        on_phase: Callable[[Phase], bool],
+        deadline: float = math.inf,
     ) -> None:
         self.interrupted = False
         start = self.num_timesteps
@@ -210,7 +223,7 @@ class Agent:
 
             def report(phase: Phase | None) -> bool:
                 show(self.num_timesteps - start)
-                return phase is None or on_phase(self._as_asked(phase))
+                return (phase is None or on_phase(self._as_asked(phase))) and time.monotonic() < deadline
 
             try:
                 self._run.learn(steps, tolerance, report)
@@ -275,8 +288,8 @@ class OptimalNudgingAgent(Agent):
     3.3
 
     Args:
-        env: A Gymnasium environment. The default learner needs discrete actions, and also takes a vector
-            environment. It and SB3 learners also take a VecEnv.
+        env: A Gymnasium environment or a ``Process``. The default learner also takes a vector environment. It and
+            SB3 learners also take a VecEnv.
         inner: A learner from ``nudge-gym list``, an ``InnerLearner``, or a function of the environment that makes
             an ``InnerLearner`` or an SB3 model.
         rule: ``"minmax"``, ``"alpha"``, ``"dinkelbach"``, a ``Rule``, or a ``GainSearch`` to copy. With
@@ -291,6 +304,8 @@ class OptimalNudgingAgent(Agent):
         at_least: The lowest level allowed to some of ``info["measures"]``, per unit cost. The key ``"refused/arrived"``
             is one measure as a share of another.
         at_most: The highest. With either, ``predict`` may draw at random.
+        current: Today's rule, in any form that ``evaluate_gain`` takes, or the path of a saved agent. The default
+            learner starts from it, and returns it unless a paired trial shows its own policy to be better.
         options: The inner learner's settings, such as ``transfer``, ``learning_rate`` or ``restart_every``.
     """
 
@@ -307,6 +322,7 @@ class OptimalNudgingAgent(Agent):
         minimize: bool = False,
         at_least: Mapping[str, float] | None = None,
         at_most: Mapping[str, float] | None = None,
+        current: Any = None,
         **options: Any,
     ) -> None:
         method = find_method(inner, "learner") if isinstance(inner, str) else method_for(inner)
@@ -316,6 +332,8 @@ class OptimalNudgingAgent(Agent):
             method, options = find_method("published"), {"inner": inner, **options}
         if rule is not None:
             options["rule"] = rule
+        if current is not None:
+            options["current"] = _opened(current, env)
         if phase_steps is not None:
             options["phase_steps"] = whole_number(phase_steps, "phase_steps", 1)
         method, options = resolve(method, options)
@@ -350,6 +368,14 @@ class OptimalNudgingAgent(Agent):
         return self._run.prices
 
     @property
+    def improvement(self) -> tuple[float, float] | None:
+        """With ``current``, a 95% interval for the learnt policy's lead over that rule, per unit cost.
+
+        The learnt policy is returned only if all of it is above 0. It is infinite if the trial could not tell.
+        """
+        return self._run.improvement
+
+    @property
     def model(self) -> Any:
         """The SB3 model, or None for any other learner."""
         return self._run.model
@@ -358,6 +384,7 @@ class OptimalNudgingAgent(Agent):
         self,
         total_timesteps: int | None = None,
         *,
+        seconds: float | None = None,
         tolerance: float | None = None,
         callback: Callable[[Phase], bool | None] | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -367,6 +394,7 @@ class OptimalNudgingAgent(Agent):
 
         Args:
             total_timesteps: The budget. Leave it out to finish the budget of an interrupted or loaded run.
+            seconds: A budget of time, in place of steps or beside them. The run then depends on the machine's speed.
             tolerance: Stop once ``interval`` is no wider. A learner that cannot bound the best gain stops once its
                 own estimate is that precise, and steady.
             callback: Called with each finished phase. Returning False stops the run.
@@ -375,8 +403,10 @@ class OptimalNudgingAgent(Agent):
         """
         if total_timesteps is not None:
             self._target = self.num_timesteps + whole_number(total_timesteps, "total_timesteps", 0)
-        elif not self._target:
-            raise ValueError("Say how many steps to take: learn(total_timesteps).")
+        elif not self._target and seconds is None:
+            raise ValueError("Say how many steps to take: learn(total_timesteps), or learn(seconds=...).")
+        if seconds is not None and not 0 < seconds < math.inf:
+            raise ValueError(f"seconds must be a positive number, not {seconds!r}.")
         if tolerance is not None and not tolerance > 0:
             raise ValueError(f"tolerance must be positive, not {tolerance!r}.")
         if callback is not None and (not callable(callback) or hasattr(callback, "init_callback")):
@@ -389,22 +419,49 @@ class OptimalNudgingAgent(Agent):
                 self.save(checkpoint)
             return callback is None or callback(phase) is not False
 
-        self._learn(max(self._target - self.num_timesteps, 0), tolerance, progress_bar, on_phase)
+        if seconds is None:
+            self._learn(max(self._target - self.num_timesteps, 0), tolerance, progress_bar, on_phase)
+        else:
+            most = math.inf if total_timesteps is None else self._target
+            self._learn_for(seconds, most, tolerance, progress_bar, on_phase)
         if checkpoint is not None:
             self.save(checkpoint)
         for caveat in self.caveats:
             warnings.warn(caveat, stacklevel=2)
         return self
 
+    def _learn_for(
+        self,
+        seconds: float,
+        most: float,
+        tolerance: float | None,
+        bar: bool,
+        on_phase: Callable[[Phase], bool],
+    ) -> None:
+        deadline, goes_on = time.monotonic() + seconds, True
+
+        def asking(phase: Phase) -> bool:
+            nonlocal goes_on
+            return (goes_on := on_phase(phase))
+
+        for steps in budgets(seconds, lambda: self.num_timesteps):
+            self._target = int(min(self.num_timesteps + steps, most))
+            self._learn(self._target - self.num_timesteps, tolerance, bar, asking, deadline)
+            is_precise = tolerance is not None and self._run.loop.precision <= tolerance  # type: ignore[attr-defined]
+            if self.interrupted or not goes_on or self._target == most or is_precise:
+                break
+
     @classmethod
     def load(cls, path: str | os.PathLike[str], env: Any, **given: Any) -> "OptimalNudgingAgent":
         """Open a save, ready to predict or to go on learning.
 
         Code is not saved, so give it again: a function as ``cost=`` or ``recurrent_state=``, your own learner as
-        ``inner=``, your own rule as ``rule=``, SB3 callbacks as ``callback=``. Loading an SB3 model runs pickle:
-        trust the file.
+        ``inner=``, your own rule as ``rule=``, today's rule as ``current=``, SB3 callbacks as ``callback=``.
+        Loading an SB3 model runs pickle: trust the file.
         """
-        check_options("load", given, ("cost", "recurrent_state", "inner", "rule", "callback"))
+        check_options("load", given, ("cost", "recurrent_state", "inner", "rule", "callback", "current"))
+        if "current" in given:
+            given["current"] = _opened(given["current"], env)
         return cls._load(path, env, given)
 
     @staticmethod
@@ -419,7 +476,13 @@ class OptimalNudgingAgent(Agent):
             raise code_needed("inner")
         if ":" in kind:
             raise KeyError(kind)
+        if kind == "auto" and "planner" in snapshot.data["run"]["learner"]:
+            kind = "planner"  # Version 2 also gave the table tasks whose actions have very many combinations.
         return method_for(inner) if kind == OWN else find_method(kind, "learner")
+
+
+def _opened(policy: Any, env: Any) -> Any:
+    return load_agent(policy, env) if isinstance(policy, str | os.PathLike) else policy
 
 
 def _is_the_papers(rule: Any) -> bool:
@@ -504,10 +567,10 @@ def make_agent(method: Method, env: Any, settings: Mapping[str, Any]) -> Any:
     return RivalAgent(env, method, **settings)
 
 
-def load_agent(path: str | os.PathLike[str], env: Any, own_method: str | None = None) -> Any:
+def load_agent(path: str | os.PathLike[str], env: Any, own_method: str | None = None, **given: Any) -> Any:
     if saving.read(path).data.get("nudges", True):
-        return OptimalNudgingAgent.load(path, env)
-    return RivalAgent.load(path, env, method=own_method)
+        return OptimalNudgingAgent.load(path, env, **given)
+    return RivalAgent.load(path, env, method=own_method, **given)
 
 
 def opposite(ends: tuple[float, float]) -> tuple[float, float]:

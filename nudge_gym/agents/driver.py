@@ -180,6 +180,10 @@ class PhaseRun(NudgingRun):
         return self.learner.earned
 
     @property
+    def improvement(self) -> tuple[float, float] | None:
+        return getattr(self.learner, "improvement", None)
+
+    @property
     def pair_visits(self) -> Any:
         return getattr(self.learner, "pair_visits", None)
 
@@ -205,7 +209,7 @@ class PhaseRun(NudgingRun):
     @property
     def _reserve(self) -> int:
         """The steps of the budget that are kept for the trial."""
-        reserve = int(self.learner.trial_share * self._budget)
+        reserve = self.learner.trial_steps(self._budget)
         return reserve - reserve % self.learner.stride
 
     def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
@@ -284,7 +288,9 @@ class PhaseRun(NudgingRun):
     def _try_policy(self, report: Report) -> None:
         if self._open and self.learner.anytime:
             self._finish()
-        steps = min(self._reserve, self._target - self.learner.steps, self.learner.steps)
+        end = min(self.learner.steps + min(self._reserve, self.learner.steps), self._target)
+        self.learner.choose(end - self.learner.steps)
+        steps = end - self.learner.steps
         loop, trial = self._loop, Trial(self.learner.stride, max(steps, 0) // self.learner.stride)
         if not trial.length:
             return

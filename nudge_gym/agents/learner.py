@@ -127,6 +127,13 @@ class Learner(ABC):
         """The total reward and the total cost of the steps taken, if the learner counts them."""
         return math.nan, math.nan
 
+    def trial_steps(self, budget: int) -> int:
+        """The steps of a budget that are kept for the end."""
+        return int(self.trial_share * budget)
+
+    def choose(self, steps: int) -> None:  # noqa: B027
+        """May take some of those steps to settle which policy to return. Its trial gets the rest."""
+
     def try_policy(self, env: NudgedRewardWrapper, trial: Trial) -> None:
         """Follow the greedy policy without learning, for ``trial.length`` steps that count in ``steps``."""
         with self._on_trial() as (policy, source):

@@ -130,6 +130,11 @@ class Run(ABC):
         return None
 
     @property
+    def improvement(self) -> tuple[float, float] | None:
+        """An interval for the learnt policy's lead over the rule that the run began from, if it began from one."""
+        return None
+
+    @property
     def action_values(self) -> Any:
         return None
 

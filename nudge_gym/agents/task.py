@@ -19,6 +19,9 @@ from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.nudged import is_nudged, refuse_old_gym
 from nudge_gym.wrappers.renewal import is_bare
 
+PROCESS_COPIES = 32
+"""Enough to spread the cost of a call, and few enough that each copy walks far."""
+
 
 class Task:
     """What a method is made for. Most step a ``source``. Those that count cycles, and users' learners, need ``env``.
@@ -44,6 +47,19 @@ class Task:
         return source
 
     @property
+    def is_process(self) -> bool:
+        """Whether the user gave a ``Process``, which a learner may restart from any state. An environment hides it."""
+        return isinstance(self.given, Stated)
+
+    def learning_source(self) -> Source:
+        """For a process, a source of several copies, to which a user's function is one of the state."""
+        if not self.is_process or self.cost != "cost":
+            return self.source()
+        source = as_source(self.given.process, copies=PROCESS_COPIES)
+        source.witness = self.witness.see
+        return source
+
+    @property
     def env(self) -> NudgedRewardWrapper:
         return self.wrapper or nudged(self.given, self.recurrent_state, self.cost)
 
@@ -54,9 +70,13 @@ def _variables_of(task: Any) -> tuple[str, ...]:
     return bottom.process.variables if isinstance(bottom, ProcessEnv) and is_bare(task) else ()
 
 
+class Stated(ProcessEnv):
+    """The environment of a process that was given as one."""
+
+
 def as_env(task: Any) -> Any:
     """A process as its environment, which a source can still step in many copies. Any other task as it is."""
-    return ProcessEnv(task) if isinstance(task, Process) else task
+    return Stated(task) if isinstance(task, Process) else task
 
 
 def nudged(env: Any, recurrent_state: Any, cost: Cost) -> NudgedRewardWrapper:

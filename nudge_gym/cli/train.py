@@ -10,6 +10,7 @@ from nudge_gym.cli import questions
 from nudge_gym.cli.arguments import AsJson, Export, TaskParameters, assignments, count, open_task
 from nudge_gym.cli.model_options import FileOptions, with_file_options
 from nudge_gym.cli.output import print_json
+from nudge_gym.cli.policies import find_policy
 from nudge_gym.experiments.calls import literal, with_settings
 
 
@@ -28,6 +29,13 @@ def train_command(
     ] = "nudging",
     rule: Annotated[str | None, typer.Option(help="minmax, alpha or dinkelbach.")] = None,
     tolerance: Annotated[float | None, typer.Option(help="Stop once the interval is no wider.")] = None,
+    current: Annotated[
+        str | None,
+        typer.Option(
+            metavar="POLICY",
+            help="Start from this rule, named as for evaluate, and keep it unless it is beaten.",
+        ),
+    ] = None,
     parameters: TaskParameters = None,
     option: Annotated[
         list[str] | None, typer.Option(metavar="NAME=VALUE", help="A setting of the learner. Repeatable.")
@@ -84,10 +92,11 @@ def train_command(
         raise ValueError(
             "--resume goes on with the saved settings; leave out --n-envs, --tensorboard and the limits."
         )
+    today = {"current": find_policy(current, env, files)} if current else {}
     if resume:
-        agent = load_agent(resume, env, name if ":" in name else None)
+        agent = load_agent(resume, env, name if ":" in name else None, **today)
     else:
-        given = {"cost": cost, "recurrent_state": _state(env, recurrent_state), "seed": seed}
+        given = {"cost": cost, "recurrent_state": _state(env, recurrent_state), "seed": seed, **today}
         flags = {"rule": rule, "n_envs": n_envs, "tensorboard_log": tensorboard and str(tensorboard)}
         settings = {
             **given,

@@ -54,6 +54,7 @@ def result_of(agent: Any, task: str, sign: int) -> dict[str, Any]:
         "caveats": agent.caveats,
         "history": history,
         **limited,
+        **({"improvement": agent.improvement} if getattr(agent, "improvement", None) else {}),
     }
 
 
@@ -78,6 +79,13 @@ def print_result(agent: Any, result: dict[str, Any], minimize: bool, most_lines:
     codec = Codec.of(agent.env)
     say(f"{result['task']}: {_size(codec.observations, 'state')} and {_size(codec.actions, 'action')}")
     _print_answer(agent, result, minimize)
+    if "improvement" in result:
+        low, high = result["improvement"]
+        lead = f"The learnt policy's lead over the current rule is from {low:.3g} to {high:.3g}"
+        returned = "the learnt policy" if low > 0 else "the current rule"
+        say(
+            f"{lead if math.isfinite(low) else 'The paired trial could not tell'}, so {returned} is returned."
+        )
     if most_lines:
         out.print()
         _print_policy(agent, result, minimize, most_lines)

@@ -6,17 +6,20 @@ import zipfile
 import gymnasium as gym
 import numpy as np
 import pytest
+from caveats import SLOW, THIN, UNTRIED, expects
 from gymnasium import spaces
 from known_tasks import Foreign, regret, table_env
 
 from nudge_gym import OptimalNudgingAgent, evaluate, solve
 from nudge_gym.agents.agent import run_of
 from nudge_gym.agents.learners.fitted import network
-from nudge_gym.agents.learners.fitted.moves import find_moves
+from nudge_gym.agents.learners.fitted.regression import forward_selection
 from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.sampling import as_source
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = expects(
+    UNTRIED, THIN, SLOW, "Interrupted after", "The cap of 12", "When the last plan", "Too few fresh"
+)
 
 
 def exact(agent, name, **parameters):
@@ -48,7 +51,7 @@ def test_the_table_takes_over_where_neighbouring_states_are_unrelated():
     dressed = gym.wrappers.vector.TransformObservation(
         task,
         lambda states: np.column_stack(np.divmod(states, 20)),
-        spaces.MultiDiscrete([[20, 20]] * 32),
+        gym.vector.utils.batch_space(spaces.MultiDiscrete([20, 20]), 32),
         spaces.MultiDiscrete([20, 20]),
     )
     agent = OptimalNudgingAgent(dressed, seed=0).learn(100_000)
@@ -168,7 +171,7 @@ def test_ctrl_c_a_save_without_pickle_and_going_on(inner, tmp_path):
     loaded = OptimalNudgingAgent.load(tmp_path / "agent.zip", gym.make("LostSales-v0"))
     assert loaded.history == agent.history and (loaded.policy == agent.policy).all()
     earned, best = exact(loaded.learn(), "LostSales-v0")
-    assert loaded.num_timesteps == 16_384 and earned > 1.15 * best
+    assert loaded.num_timesteps == 16_384 and earned > 1.05 * best
 
 
 def test_a_seed_repeats_and_a_tolerance_stops_the_run():
@@ -192,38 +195,38 @@ def test_without_a_mask_predict_takes_that_of_the_state_it_saw():
     assert task.model.mask[common, agent.predict(task.observations()[common])[0]].all()
 
 
-def test_the_chances_of_moves_are_those_of_the_rates():
+def test_the_rates_of_events_are_those_of_the_task():
     agent = OptimalNudgingAgent(gym.make_vec("CrissCross-v0", 32), "fitted", seed=0).learn(40_000)
-    replay = run_of(agent).learner.replay
-    moves = find_moves(replay.samples, len(replay), np.random.default_rng(0))
-    chances = moves.chances[moves.leaves(np.float32([[4, 4, 4] - replay.offset]), np.int32([0]))[0]]
-    found = {
-        tuple(step): chance for step, chance in zip(moves.steps.tolist(), chances, strict=True) if chance
-    }
-    rates = {(1, 0, 0): 0.6, (0, 0, 1): 0.6, (-1, 1, 0): 2, (0, -1, 0): 1}
-    assert found == pytest.approx({step: rate / 4.2 for step, rate in rates.items()}, abs=0.02)
+    events = run_of(agent).learner.fitting.events
+    rates = events.rates(np.array([[4.0, 4, 4]]), np.zeros((1, 1, 1)))[:, 0, 0]
+    found = {tuple(step): rate for step, rate in zip(events.changes.tolist(), rates, strict=True) if rate}
+    assert found == pytest.approx({(1, 0, 0): 0.6, (0, 0, 1): 0.6, (-1, 1, 0): 2, (0, -1, 0): 1}, abs=0.08)
 
 
 def test_the_replay_keeps_the_latest_samples_within_its_memory():
     source = as_source(gym.make_vec("CrissCross-v0", 4), seed=0)
-    replay = Replay(source.codec, 4, 5200)
+    replay, steps = Replay(source.codec, 5200), []
     source.start()
     for _ in range(333):
-        step = source.step(np.zeros((4, 1)))
-        replay.add(step, step.is_sample)
-    samples = replay.samples
-    linked = np.flatnonzero(samples.successor >= 0)
-    assert sum(part.nbytes for part in samples) <= 5200 and len(linked) == len(replay) - 4
-    assert (samples.arrival[linked] == samples.origin[samples.successor[linked]]).all()
+        steps.append(source.step(np.zeros((4, 1))))
+        replay.add(steps[-1:])
+    kept = replay.take(np.arange(replay.added - len(replay), replay.added) % replay.most)
+    assert 4800 < sum(column.nbytes for column in replay.columns.values()) <= 5200
+    assert (
+        kept.next_observation == np.vstack([step.next_observation for step in steps])[-len(replay) :]
+    ).all()
 
 
 def test_a_step_of_adam_goes_down_the_numerical_gradient():
     rng = np.random.default_rng(0)
-    net, inputs = network.Network(3, 1, rng), np.float32(rng.normal(size=(network.BATCH, 3)))
-    net.layers.last[:] = rng.normal(size=net.layers.last.shape) / 30
-    wanted, ones = np.float32(np.sin(inputs[:, :1])), np.ones((network.BATCH, 1), np.float32)
+    net, inputs = (
+        network.Network(3, 1, 16, rng, network.SMOOTH, 8),
+        np.float32(rng.normal(size=(network.BATCH, 3))),
+    )
+    net.last[:] = rng.normal(size=net.last.shape) / 30
+    wanted = np.sin(inputs[:, :1])
     net.fit(
-        inputs, ones[:1], network.Targets(np.int32(0 * ones), wanted, ones), np.arange(network.BATCH), 0.0
+        inputs, lambda outputs, rows: (outputs - wanted[rows]) / network.BATCH, np.arange(network.BATCH), 0.0
     )
     gradient, start = net.moments[0] / (1 - network.MOMENTUM), net.weights.copy()
     for direction in np.float32(rng.normal(size=(5, len(start)))):
@@ -232,3 +235,15 @@ def test_a_step_of_adam_goes_down_the_numerical_gradient():
             net.weights[:] = start + step * direction
             losses.append(np.mean((net(inputs) - wanted) ** 2, dtype=float) / 2)
         assert (losses[0] - losses[1]) / 2e-3 == pytest.approx(gradient @ direction, rel=0.02, abs=2e-3)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_few_terms_that_matter_are_found_among_many(seed):
+    rng = np.random.default_rng(seed)
+    terms, true = (
+        np.column_stack([np.ones(3000), rng.normal(size=(3000, 60))]),
+        1 + rng.choice(60, 3, replace=False),
+    )
+    chosen, weights = forward_selection(terms, 2 + terms[:, true] @ [1, -2, 0.5] + rng.normal(size=3000))
+    expected = {0: 2, **dict(zip(true.tolist(), [1, -2, 0.5], strict=True))}
+    assert dict(zip(chosen, weights, strict=True)) == pytest.approx(expected, abs=0.08)

@@ -4,10 +4,12 @@ import sys
 import zipfile
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from known_tasks import DATA, Foreign, table_env
 
 from nudge_gym import OptimalNudgingAgent
+from nudge_gym.agents.agent import run_of
 
 LEARNERS = {
     "planner": {},
@@ -52,6 +54,22 @@ def test_saves_of_format_1_open_and_go_on(name):
     assert agent.learn(200_000).gain == pytest.approx(13.3445, rel=0.05)
 
 
+@pytest.mark.parametrize("name", ["network", "table-then-network"])
+def test_a_network_of_format_2_acts_as_it_did_and_goes_on_from_its_samples(name, tmp_path):
+    expected = json.loads((DATA / "agents_v2" / "expected.json").read_text())[name]
+    recorded = np.load(DATA / "agents_v2" / f"{name}_actions.npz")
+    OptimalNudgingAgent.load(DATA / "agents_v2" / f"{name}.zip", gym.make(expected["task"])).save(
+        tmp_path / "new.zip"
+    )
+    agent = OptimalNudgingAgent.load(tmp_path / "new.zip", gym.make(expected["task"]))
+    assert (
+        agent.predict(recorded["observations"])[0] == recorded["actions"]
+    ).all() and agent.gain == expected["gain"]
+    learner = run_of(agent.learn(12_000)).learner
+    assert len(getattr(learner, "network", learner).replay) >= 0.95 * expected["steps"] + 12_000
+    assert agent.gain > expected["gain"] - 0.05 * abs(expected["gain"])
+
+
 @pytest.fixture
 def save(tmp_path):
     OptimalNudgingAgent(table_env("howard_taxicab"), seed=0).learn(5000).save(tmp_path / "agent.zip")
@@ -60,7 +78,7 @@ def save(tmp_path):
 
 def test_a_save_is_json_and_plain_arrays(save):
     with zipfile.ZipFile(save) as file:
-        assert json.loads(file.read("agent.json"))["version"] == 2
+        assert json.loads(file.read("agent.json"))["version"] == 3
         assert all(b"'descr': '|O'" not in file.read(name) for name in file.namelist())
         assert {name.rpartition(".")[2] for name in file.namelist()} == {"json", "npy"}
 

@@ -1,77 +1,137 @@
 """The default learner, which chooses between a table and a network by what the samples show."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 
 from nudge_gym.agents.driver import nudging_method
 from nudge_gym.agents.learner import Finding, Learner
-from nudge_gym.agents.learners.fitted.learner import MOST_ACTIONS, FittedLearner
+from nudge_gym.agents.learners.fitted.learner import FittedLearner
+from nudge_gym.agents.learners.fitted.misfit import is_too_rough
+from nudge_gym.agents.learners.improving import Improving
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
 from nudge_gym.agents.learners.tabular.batch_sampler import BatchSampler
 from nudge_gym.agents.method import preset
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Task
-from nudge_gym.core.codec import discrete_actions
+from nudge_gym.core.codec import Codec
+from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
 
+MOST_JOINT, MOST_ACTIONS = 64, 4096
+"""The most actions that the table lists where they have several parts, and where they have one."""
 SMALL_TABLE = 256
 """A random task with no more pairs of state and action keeps the table: each pair soon has samples enough."""
 LARGE_TABLE = 200_000
 """A deterministic one keeps it up to this many, since one sample of each pair tells all."""
-PILOT = 8192
-"""The table takes at least this many steps, from which the network can also learn."""
+LEAST_REPEATS = 200
+"""A task is taken to be deterministic once so many samples have repeated an earlier one."""
+PILOT, SHORT_PILOT = 8192, 2048
+"""The table takes this many steps, or the second if most were of new pairs. The network learns from them too."""
 SHARED = 1 << 17
 """The most of the table's samples that are kept for a network."""
-MISFIT = 4.0
-"""The table takes over again if the network's squared error is this many times what the table's would be."""
-LEAST_REPEATS, MISFIT_SAMPLES = 16, 1 << 19
-"""A table is judged only where its pairs average so many samples, and on at most so many in all, to bound the time."""
 
 REASONS = {
-    "small": "The table was chosen because the samples fall on few states, or show no randomness",
+    "small": "The table was chosen because the samples fall on few states, or repeat with no randomness",
+    "early": "The table was used because the samples are too few to choose a learner by",
     "large": "The network was chosen because the samples spread over too many states for a table",
+    "parts": "The network was chosen because the actions have too many combinations for a table",
+    "rule": "The network was chosen because it can explore near the current rule",
     "rough": "The table was chosen because a network fitted the samples worse",
+    "beaten": "The network was chosen because a table was not shown to earn as much",
 }
+OF_NETWORK = "large", "parts", "rule"
 
 
-def choose_learner(task: Task, seed: int | None, *, restart_every: int = 0, online: bool = False) -> Learner:
+def choose_learner(
+    task: Task, seed: int | None, *, restart_every: int = 0, online: bool = False, current: Any = None
+) -> Learner:
     """A bare index has no structure to share, and real numbers cannot be tabled. The rest is left to the samples."""
     observations, actions = task.codec.observations, task.codec.actions
-    actions.require_discrete()
-    if not observations.whole.all():
-        if restart_every:
-            raise ValueError("restart_every is for tables, and these observations are not discrete.")
-        return FittedLearner(task, seed, online=online)
-    if observations.is_scalar or restart_every or actions.count > MOST_ACTIONS:
+    actions.require_numbers()
+    is_tabled = observations.whole.all() and np.isfinite(float(actions.count))
+    if restart_every and (current is not None or not is_tabled):
+        raise ValueError(
+            "restart_every is for tables: it needs discrete observations and actions, and no current rule."
+        )
+    if not is_tabled:
+        return fitted_learner(task, seed, online=online, current=current)
+    is_index = observations.is_scalar or (actions.size == 1 and actions.count > MOST_ACTIONS)
+    if restart_every or (is_index and current is None and not _has_many_parts(task.codec)):
         return PlanningLearner(task, seed, restart_every=restart_every, online=online)
-    return ChoosingLearner(task, seed, online)
+    learner = ChoosingLearner(task, seed, online, current is not None)
+    return learner if current is None else Improving(learner, current)
+
+
+def fitted_learner(task: Task, seed: int | None, *, online: bool = False, current: Any = None) -> Learner:
+    learner = FittedLearner(task, seed, online=online)
+    return learner if current is None else Improving(learner, current)
+
+
+def of_numbers(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+    codec = Codec(observation_space, action_space)
+    codec.observations.require_numbers()
+    codec.actions.require_numbers()
+
+
+def _has_many_parts(codec: Codec) -> bool:
+    return codec.actions.size > 1 and codec.actions.count > MOST_JOINT
 
 
 class ChoosingLearner(Learner):
-    """Begins with the table, and decides between phases. Each learner gets the samples that the other took."""
+    """Decides between phases. Each learner gets the samples that the other took."""
 
-    def __init__(self, task: Task, seed: int | None, online: bool) -> None:
-        source, rng = task.source(), np.random.default_rng(seed)
-        self._network = FittedLearner(task, seed, source, rng, online=online)
-        self._table = PlanningLearner(task, seed, BatchSampler(source, rng, self._share), online=online)
-        self.stride = source.copies
-        self._choice, self._handed_over = "small", 0
-        """The key of the reason for the choice, and the samples that the network had when it began."""
+    def __init__(self, task: Task, seed: int | None, online: bool, has_rule: bool) -> None:
+        self.source, self.rng, codec = task.learning_source(), np.random.default_rng(seed), task.codec
+        self.network = FittedLearner(task, seed, self.source, self.rng, online=online)
+        self._task, self._seed, self._online, self.stride = task, seed, online, self.source.copies
+        is_small = (
+            codec.observations.is_scalar or codec.observations.count * codec.actions.count <= SMALL_TABLE
+        )
+        self._choice = "parts" if _has_many_parts(codec) else "rule" if has_rule and not is_small else "small"
+        """The key of the reason for the choice."""
+        self._handed_over = 0
+        """The samples that the network had when it began."""
+
+    @cached_property
+    def _table(self) -> PlanningLearner:
+        sampler = BatchSampler(self.source, self.rng, self._share)
+        return PlanningLearner(self._task, self._seed, sampler, online=self._online)
 
     @property
-    def _active(self) -> Learner:
-        return self._network if self._choice == "large" else self._table
+    def _active(self) -> Any:
+        return self.network if self._choice in OF_NETWORK else self._table
 
     @property
-    def _answering(self) -> Learner:
-        """The table answers until the network has had a trial."""
-        return self._active if self._network.value() else self._table
+    def _answering(self) -> Any:
+        """A table that came first answers until the network has had a trial. One that came later must match it."""
+        tried = self.network.value()
+        if self._choice == "rough" and tried:
+            own = self._table.value()
+            is_level = own and own.interval and tried.interval and own.interval[0] >= tried.interval[0]
+            return self._table if is_level else self.network
+        return self._table if self._choice == "large" and not tried else self._active
+
+    @property
+    def guide(self) -> Policy | None:
+        return self.network.guide
+
+    @guide.setter
+    def guide(self, rule: Policy) -> None:
+        self.network.guide = rule
+
+    @property
+    def acting(self) -> Policy | None:
+        return self._answering.acting
 
     @property
     def description(self) -> str:  # type: ignore[override]
-        choice = self._choice if self._answering is self._active else "small"
-        return f"{self._answering.description}. {REASONS[choice]}"
+        reason = self._choice
+        if self._answering is not self._active or (reason == "small" and self._is_outgrown()):
+            reason = "beaten" if reason == "rough" else "early"
+        return f"{self._answering.description}. {REASONS[reason]}"
 
     @property
     def anytime(self) -> bool:  # type: ignore[override]
@@ -79,11 +139,11 @@ class ChoosingLearner(Learner):
 
     @property
     def steps(self) -> int:
-        return self._network.steps
+        return self.network.steps
 
     @property
     def earned(self) -> tuple[float, float]:
-        return self._network.earned
+        return self.network.earned
 
     @property
     def policy(self) -> Any:
@@ -101,65 +161,57 @@ class ChoosingLearner(Learner):
         return self._answering.act(observation, action_masks)
 
     def phase_length(self, budget: int) -> int:
-        table = self._table
-        if self._choice == "small" and self.steps >= PILOT:
-            if table.tried > (SMALL_TABLE if table.is_random else LARGE_TABLE):
-                self._choice, self._handed_over = "large", self._network.replay.added
-        elif self._choice == "large" and self._network_misfits():
+        if self._choice == "small" and self._is_outgrown():
+            if self.steps >= PILOT or SHORT_PILOT <= self.steps < 2 * self._table.tried:
+                self._choice, self._handed_over = "large", self.network.replay.added
+        elif self._choice in ("large", "rule") and is_too_rough(self.network):
             self._choice = "rough"
-            table.learn_from(self._network.replay.since(self._handed_over))
+            self._table.learn_from(self.network.replay.listed(self._handed_over))
         length = self._active.phase_length(budget)
         # The table's phases can be very long, and would put off the choice.
-        return min(length, max(3 * self.steps, PILOT - self.steps)) if self._choice == "small" else length
+        return min(length, max(3 * self.steps, SHORT_PILOT)) if self._choice == "small" else length
 
     def begin(self, rho: float, steps: int) -> None:
+        if self._active is not self.network:
+            self._table.sampler.catch_up()  # Trials beside a current rule are not its own steps.
         self._active.begin(rho, steps)
 
     def train(self, env: Any, steps: int) -> None:
         self._active.train(env, steps)
 
     def value(self) -> Finding | None:
-        return self._active.value()
+        return (self._answering if self._choice == "rough" else self._active).value()
 
     def snapshot(self) -> Snapshot:
-        table, network = self._table.snapshot(), self._network.snapshot()
+        table, network = (
+            self._table.snapshot() if "_table" in vars(self) else Snapshot(),
+            self.network.snapshot(),
+        )
         data = {"table": table.data, "network": network.data, "choice": [self._choice, self._handed_over]}
         return Snapshot(data, {**prefixed("table", table.arrays), **prefixed("network", network.arrays)})
 
     def restore(self, snapshot: Snapshot) -> None:
         data, arrays = snapshot.data, snapshot.arrays
-        self._table.restore(Snapshot(data["table"], under("table", arrays)))
-        self._network.restore(Snapshot(data["network"], under("network", arrays)))
+        if data["table"]:
+            self._table.restore(Snapshot(data["table"], under("table", arrays)))
+        self.network.restore(Snapshot(data["network"], under("network", arrays)))
         self._choice, self._handed_over = data["choice"]
 
-    def _share(self, step: Transitions) -> None:
-        if self._choice == "small" and self._network.replay.added < SHARED:
-            self._network.replay.add(step, step.is_sample)
+    def _is_outgrown(self) -> bool:
+        table = self._table
+        if table.tried <= SMALL_TABLE or self.source.codec.observations.is_scalar:
+            return False
+        return table.is_random or table.tried > min(LARGE_TABLE, self.steps - LEAST_REPEATS)
 
-    def _network_misfits(self) -> bool:
-        """Whether the network's errors between a state's actions are far larger than a table's noise would be."""
-        values, replay = self._network.values, self._network.replay
-        if values is None or replay.added > replay.most:
-            return False
-        rows = np.arange(0, len(replay), len(replay) // MISFIT_SAMPLES + 1)
-        # A random mix of the columns is quicker to sort than the rows are.
-        mix = np.random.default_rng(0).random(replay.samples.origin.shape[1])
-        states = np.unique((replay.samples.origin[rows] * mix).sum(axis=1), return_inverse=True)[1]
-        pairs = np.unique(states * MOST_ACTIONS + replay.samples.action[rows], return_inverse=True)[1]
-        n_states, n_pairs = states.max() + 1, pairs.max() + 1
-        if len(rows) < LEAST_REPEATS * n_pairs or n_pairs == n_states:
-            return False
-        errors = values.residuals(rows)
-        of_pair, of_state = (
-            (np.bincount(each, errors) / np.bincount(each))[each] for each in (pairs, states)
-        )
-        noise = np.sum((errors - of_pair) ** 2) / (len(rows) - n_pairs) * (n_pairs - n_states)
-        return bool(np.sum((of_pair - of_state) ** 2) - noise > MISFIT * noise)
+    def _share(self, step: Transitions) -> None:
+        if self._choice == "small" and self.network.replay.added < SHARED:
+            self.network.replay.add([step])
 
 
 METHODS = [
+    nudging_method("auto", choose_learner, "Chooses planner or fitted by the samples", supports=of_numbers),
     nudging_method(
-        "auto", choose_learner, "Chooses planner or fitted by the samples", supports=discrete_actions
+        "fitted", fitted_learner, "Fits small networks to all samples, with no discount", supports=of_numbers
     ),
     preset("nudging", "The default agent: the same as auto", inner="auto"),
     preset(

@@ -1,52 +1,68 @@
-"""The learner that shares what it learns between states. A phase explores and fits, and then tries the policy."""
+"""The learner that shares what it learns between states.
+
+A phase explores while it fits, checks the new policy against the one that is kept, and tries the better on fresh
+samples. Each phase takes its scales from the states that the last one's policy visited.
+"""
 
 import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.learners.fitted import saved
 from nudge_gym.agents.learners.fitted.acting import Actions
-from nudge_gym.agents.learners.fitted.replay import Replay
-from nudge_gym.agents.learners.fitted.values import Policy, Values
-from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.agents.learners.fitted.exploring import BLIND_STRETCH, Explorer
+from nudge_gym.agents.learners.fitted.features import choose_region
+from nudge_gym.agents.learners.fitted.fitting import MILLION, Fitting
+from nudge_gym.agents.learners.fitted.planning import Branches, walked_share
+from nudge_gym.agents.learners.fitted.replay import Replay, Samples
+from nudge_gym.agents.learners.fitted.value import Value
+from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
+from nudge_gym.core.policy import Policy
+from nudge_gym.core.transitions import Transitions
 from nudge_gym.sampling import Source
-from nudge_gym.sampling.trial import KEPT_REWARDS, NO_UPPER_BOUND, Trial, Verdict
+from nudge_gym.sampling.trial import Trial, Verdict
 from nudge_gym.search import Answer
 
-MOST_ACTIONS, MOST_COLUMNS = 4096, 4096
-FIRST_PHASE, FIRST_PER_COPY = 4096, 64
-TRIAL_SHARE = 0.15
-"""The end of each phase, in which the policy stands still. Later phases learn from those samples too."""
-ROUNDS, MILLION = 520, 10**6
-"""The rounds of fitting by a million steps. They grow as the power 0.7 of the steps until then, so that the last phase
-passes a few times over its samples, and as their square root after, so that long runs stay quick."""
-STRAY, EPSILON = 3.0, 1.0
-"""After n steps, exploration has a temperature of this many spreads, and this chance of any action, over n^¼."""
+MOST_COLUMNS, MOST_LEVELS = 4096, 1 << 16
+"""The most numbers in an observation, and the most values of all of an action's whole parts together."""
+FIRST_PHASE, FIRST_PER_COPY = 2500, 2 * BLIND_STRETCH
+"""The least steps of the first phase, in all and for each copy. Half of them are blind."""
+CHECK_SHARE, TRIAL_SHARE = 0.03, 0.13
+"""The two stretches at the end of a phase in which a policy stands still. Later phases learn from both."""
+EXPLORED = 0.9
+"""A phase has all its samples after this share of its rounds, so that the last ones are fitted too."""
+GUIDED = 0.15
+"""The share of a phase's rounds in which new networks explore by the last policy."""
+RULED, LED = 0.3, 0.6
+"""The shares that value a user's rule, and that explore by it, until a policy is no longer clearly worse."""
+AFRESH, EARLY = 0.55, 60_000
+"""In the early samples of a run, all copies restart after this share of a phase, to leave a poor policy's states."""
+RECENT = 0.25
+"""This last share of a phase shows the typical states of its policy."""
 ONLINE_SHARE = 0.25
-"""The share of both that is left when the reward lost while learning comes first."""
-RESTART, LAST_RESTART = 10, 0.75
-"""While exploring, a copy is reset after this times √n steps, which bounds the harm of an unstable policy. That
-ends at this share of the exploring, so that the trial does not start from a reset."""
-CHUNK = 1 << 13
+"""The share of exploration that is left when the reward lost while learning comes first."""
+CHUNK = 1 << 12
+"""The most samples between two reports of progress."""
+TYPICAL = 1 << 14
+"""The samples that scales are taken from, and that a check is judged by."""
 SETTLED_ERRORS = 2.0
 """Two trials agree if they are within this many standard errors."""
+CLEARLY_WORSE = 3.0
+"""A new policy is dropped if its check falls short by this many standard errors."""
 
-
-def _rounds_by(steps: int) -> float:
-    return ROUNDS * min((steps / MILLION) ** 0.7, (steps / MILLION) ** 0.5)
+Stretch = tuple[Callable[[int], None], int]
+"""What takes some steps of every copy, and how many it should take."""
+NOTHING: Stretch = lambda count: None, 0
 
 
 class FittedLearner(Learner):
-    description = (
-        "a small network fitted to all samples, with no discount. It shares samples between similar states. It pays "
-        "each batch at the ρ that zeroes the batch's own error, so the search for ρ only keeps the record"
-    )
-    rho_per_batch = True
-    """False pays at the phase's ρ. ``benchmarks/standard.py`` measures both."""
+    """``guide`` is a user's rule to start from. ``kept`` is the policy that is returned; ``verdict`` its trial's."""
 
     def __init__(
         self,
@@ -57,30 +73,40 @@ class FittedLearner(Learner):
         *,
         online: bool = False,
     ) -> None:
-        self._boldness = ONLINE_SHARE if online else 1.0
-        self.source = source = source or task.source()
+        self.source = source = source or task.learning_source()
         self.rng = rng or np.random.default_rng(seed)
         self.codec = codec = source.codec
         codec.observations.require_numbers()
-        codec.actions.require_discrete()
-        if codec.actions.count > MOST_ACTIONS or codec.observations.size > MOST_COLUMNS:
+        codec.actions.require_numbers()
+        if codec.observations.size > MOST_COLUMNS or codec.masks.width > MOST_LEVELS:
             raise ValueError(
-                f"The fitted learner takes at most {MOST_ACTIONS:,} actions and {MOST_COLUMNS:,} numbers in an "
-                'observation. Use a neural learner, such as inner="ppo".'
+                f"The fitted learner takes at most {MOST_COLUMNS:,} numbers in an observation, and {MOST_LEVELS:,} "
+                'values among the parts of an action. Use a neural learner, such as inner="ppo".'
             )
-        self.stride = source.copies
-        self.replay = Replay(codec, source.copies)
-        self.values: Values | None = None
-        self._actions = Actions(codec, self.replay)
-        self._threads = ThreadpoolController()
-        self._start = self._trial_start = self._end = self._rounds = self._rounds_done = 0
-        self._age = np.zeros(source.copies, np.int64)
-        self._limits = np.full((2, codec.observations.size), [[-np.inf], [np.inf]])
-        self._trial = Trial(source.copies, 0)
-        self._kept: Policy | None = None
-        self._verdict: Verdict | None = None
-        """That of the policy that is kept."""
-        self._settled, self._rho = False, 0.0
+        self.stride, self.replay, self.record = source.copies, Replay(codec), saved.Record()
+        self.guide: Policy | None = None
+        self.kept: Policy | None = None
+        self.verdict: Verdict | None = None
+        self.values: Value | None = None
+        self.fitting: Fitting | None = None
+        self._explorer = Explorer(source, self.replay, self.rng, ONLINE_SHARE if online else 1.0)
+        self._branches = Branches(source, self.rng) if hasattr(source, "branch") else None
+        self._actions, self._threads = Actions(codec, self.replay), ThreadpoolController()
+        self._plan: Iterator[Stretch] | None = None
+        self._stretch, self._limit = NOTHING, 0
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        plans = (
+            ". It plans: it restarts the process from sampled states and compares actions on the same random "
+            f"numbers. That made {self.record.planned:.1%} of its last phase's comparisons, and its model of a step "
+            "the rest"
+        )
+        return (
+            "a small network for the value and one for the policy, fitted to all samples with no discount. It shares "
+            "samples between similar states, and shows what its policy earns but not what the best would. It pays "
+            "each batch at the ρ that zeroes the batch's own error, so the search for ρ only keeps the record"
+        ) + (plans if self._branches else "")
 
     @property
     def steps(self) -> int:
@@ -91,190 +117,201 @@ class FittedLearner(Learner):
         return float(self.source.earned[0]), float(self.source.earned[1])
 
     @property
+    def acting(self) -> Policy | None:
+        return self.kept or (self.fitting.actor if self.fitting else None)
+
+    @property
     def policy(self) -> Any:
-        return self._actions.listed(self._acting()) if self.codec.can_list else self.act
+        return self._actions.listed(self.acting) if self.codec.can_list else self.act
 
     def act(self, observation: Any, action_masks: Any = None) -> Any:
-        return self._actions.choose(self._acting(), observation, action_masks)
+        return self._actions.choose(self.acting, observation, action_masks)
 
     def phase_length(self, budget: int) -> int:
-        return max(FIRST_PHASE, FIRST_PER_COPY * self.stride, self.steps)
+        """The last two phases of a budget each triple the samples. Earlier ones double them, so scales move quickly."""
+        least = max(FIRST_PHASE, FIRST_PER_COPY * self.stride)
+        end = budget if self.steps < budget else 3 * self.steps
+        while (earlier := end // (3 if end > budget / 6 else 2)) >= max(least, 1.3 * self.steps):
+            end = earlier
+        return max(min(end - self.steps, budget), least)
 
     def begin(self, rho: float, steps: int) -> None:
-        self._rho, self._start, self._end = rho, self.steps, self.steps + steps
-        self._trial = Trial(self.stride, int(TRIAL_SHARE * steps / self.stride))
-        self._trial_start = self._end - self._trial.length * self.stride
-        fitted_for = self._start if self.values else 0
-        self._rounds, self._rounds_done = (
-            math.ceil(_rounds_by(self._end) - _rounds_by(fitted_for)),
-            0,
-        )
-        self._take_stock()
+        self.record.rho, self.record.start, self.record.end = rho, self.steps, self.steps + steps
+        self._plan = None
 
     def train(self, env: Any, steps: int) -> None:
-        self.source.start(self.rng)
+        self._explorer.start()
+        # Taken out meanwhile, so that after an exception what is left of the phase is planned anew.
+        plan, self._plan, self._limit = self._plan, None, self.steps + steps
         with self._threads.limit(limits=1, user_api="blas"):  # Threads only slow matrices this small.
-            if self.steps < self._trial_start:
-                self._explore(steps // self.stride)
-                self._fit()
-            elif self.values:
-                self._try(self.values, max(min(steps, CHUNK) // self.stride, 1))
+            if plan is None:
+                plan, self._stretch = self._phase(), NOTHING
+                self._advance(plan)
+            take, left = self._stretch
+            count = min(left, self._until(self._limit), max(CHUNK // self.stride, 1))
+            take(count)
+            self._stretch = take, left - count
+            self._advance(plan)
+        self._plan = plan
 
     def value(self) -> Finding | None:
-        verdict = self._verdict
+        verdict = self.verdict
         if verdict is None:
             return None
-        answer = Answer(
-            (verdict.gain - self._rho) * verdict.step_cost,
-            verdict.error * verdict.step_cost,
-            verdict.step_cost,
-        )
+        cost = verdict.step_cost
+        answer = Answer((verdict.gain - self.record.rho) * cost, verdict.error * cost, cost)
         # A poor policy's gain can be measured precisely too, so a tolerance also needs it to have stopped rising.
-        precision = 2 * (verdict.gain - verdict.low) if self._settled else math.inf
-        caveats = (*verdict.caveats, NO_UPPER_BOUND)
-        return Finding(answer, verdict.gain, (verdict.low, math.inf), caveats, verdict.step_cost, precision)
-
-    def _acting(self) -> Policy | None:
-        return self._kept or (self.values.policy if self.values else None)
-
-    def _take_stock(self) -> None:
-        """Set the networks' scales, and the limits beyond which a copy has run away, from the samples so far."""
-        if not len(self.replay):
-            return
-        codec, seen = self.codec, self.replay.samples.arrival[: len(self.replay)]
-        if self.values is None:
-            self.values = Values(codec.observations, codec.actions.count, self.replay, self.rng)
-        self.values.rescale()
-        low, high = seen.min(axis=0) + self.replay.offset, seen.max(axis=0) + self.replay.offset
-        reach = np.where(high > low, high - low + 4 * codec.observations.whole, np.inf)
-        self._limits = np.array([low - reach, high + reach])
-
-    def _is_far(self) -> NDArray[np.bool_]:
-        here = self.source.observations
-        return ((here < self._limits[0]) | (here > self._limits[1])).any(axis=1)
-
-    def _explore(self, most: int) -> None:
-        """Sample until the next round is due. Half of the very first phase takes random actions."""
-        source, length = self.source, self._trial_start - self._start
-        due = self._start + length * ((self._rounds_done + 1) / self._rounds if self.values else 0.5)
-        count = max(min(math.ceil((due - self.steps) / self.stride), most), 1)
-        falling, policy = (
-            self._boldness * (self.steps + FIRST_PHASE) ** -0.25,
-            self.values.policy if self.values else None,
-        )
-        for draws in self.rng.random((count, self.stride)):
-            mask = self.codec.masks.joint(source.masks)
-            if policy is None:
-                actions = (mask.cumsum(axis=1) > (draws * mask.sum(axis=1))[:, None]).argmax(axis=1)
-            else:
-                actions = policy.actions(source.observations, mask, draws, STRAY * falling, EPSILON * falling)
-            step = source.step(self.codec.actions.numbered(actions))
-            self.replay.add(step, step.is_sample)
-        self._age += count
-        if self.steps < self._start + LAST_RESTART * length:
-            stale = self._is_far() | (self._age > RESTART * math.sqrt(self.steps))
-            if stale.any():
-                source.restart(stale, seed=int(self.rng.integers(2**31)) if stale.all() else None)
-                self._age[stale] = 0
-        if policy is None and self.steps >= due:
-            self._take_stock()
-
-    def _fit(self) -> None:
-        due = self._rounds * (self.steps - self._start) // (self._trial_start - self._start)
-        while self.values and self._rounds_done < due:
-            if self._rounds_done in (0, 2 * self._rounds // 3):
-                self.values.count_moves()
-            # The step size falls to 0 within each phase, so that the policy on trial has settled.
-            share = (1 - (self._rounds_done + 0.5) / self._rounds) ** 2
-            self.values.fit(share, None if self.rho_per_batch or not self._verdict else self._rho)
-            self._rounds_done += 1
-
-    def _try(self, values: Values, count: int) -> None:
-        source, policy = self.source, values.policy
-        # The states of a runaway would ruin the networks' scales.
-        near = ~self._is_far()
-        rewards, costs, counted = np.zeros((3, count, self.stride))
-        origins, arrivals = np.zeros((2, count, *source.observations.shape))
-        done = 0
-        try:
-            for done in range(count):
-                step = source.step(
-                    self.codec.actions.numbered(
-                        policy.actions(source.observations, self.codec.masks.joint(source.masks))
-                    )
-                )
-                self.replay.add(step, step.is_sample & near)
-                rewards[done], costs[done], counted[done] = step.reward, step.cost, step.is_sample
-                origins[done], arrivals[done] = step.observation, step.next_observation
-            done = count
-        finally:
-            # The change in value cancels what the start of the trial, or a time limit's reset, would pass for gain.
-            before, after = (
-                values.of(rows[:done].reshape(-1, rows.shape[-1])) for rows in (origins, arrivals)
-            )
-            rewards, costs, climbs = (
-                part[:done] * counted[:done]
-                for part in (rewards, costs, (after - before).reshape(done, self.stride))
-            )
-            self._trial.add(rewards, costs, climbs)
-        self._age += count
-        if self.steps >= self._end:
-            self._judge(policy)
-
-    def _judge(self, policy: Policy) -> None:
-        """Keep the new policy, unless the one before it was shown to earn clearly more."""
-        new, old = (
-            self._trial.verdict(self.replay.samples.reward[: len(self.replay)][-KEPT_REWARDS:]),
-            self._verdict,
-        )
-        if new is None:
-            return
-        self._settled = bool(
-            old and abs(new.gain - old.gain) <= SETTLED_ERRORS * math.hypot(new.error, old.error)
-        )
-        if old is None or old.low <= new.gain + SETTLED_ERRORS * new.error:
-            self._kept, self._verdict = Policy(*(part.copy() for part in policy)), new
+        precision = 2 * (verdict.gain - verdict.low) if self.record.settled else math.inf
+        return Finding(answer, verdict.gain, (verdict.low, math.inf), verdict.caveats, cost, precision)
 
     def snapshot(self) -> Snapshot:
-        source, trial = self.source, self._trial
-        data = {
-            "steps": source.steps,
-            "rng": self.rng.bit_generator.state,
-            "phase": [self._start, self._trial_start, self._end, self._rounds, self._rounds_done, self._rho],
-            "trial": [trial.length, trial.steps, trial.corrected],
-            "verdict": self._verdict,
-            "settled": self._settled,
-        }
-        arrays = {
-            "earned": source.earned,
-            "limits": self._limits,
-            **prefixed("replay", self.replay.arrays()),
-            **prefixed("trial", trial.arrays()),
-            **prefixed("values", self.values.arrays() if self.values else {}),
-            **prefixed("kept", self._kept._asdict() if self._kept else {}),
-        }
-        return Snapshot(data, arrays)
+        return saved.snapshot(self)
 
     def restore(self, snapshot: Snapshot) -> None:
-        data, arrays, source, codec = snapshot.data, snapshot.arrays, self.source, self.codec
-        self.replay.restore(under("replay", arrays))
-        if saved := under("values", arrays):
-            self.values = Values(codec.observations, codec.actions.count, self.replay, self.rng, saved)
-        if saved := under("kept", arrays):
-            self._kept = Policy(**saved)
-        if data["verdict"]:
-            *figures, caveats = data["verdict"]
-            self._verdict = Verdict._make([*figures, tuple(caveats)])
-        self._start, self._trial_start, self._end, self._rounds, self._rounds_done, self._rho = data["phase"]
-        self._trial = Trial(self.stride, data["trial"][0])
-        if self._trial.rewards.shape != arrays["trial.rewards"].shape:
-            raise ValueError(
-                f"The agent was saved for {arrays['trial.rewards'].shape[1]} copies of the environment."
-            )
-        vars(self._trial).update(under("trial", arrays), steps=data["trial"][1], corrected=data["trial"][2])
-        source.steps, self.rng.bit_generator.state, source.earned[:] = (
-            data["steps"],
-            data["rng"],
-            arrays["earned"],
+        saved.restore(self, snapshot)
+
+    @property
+    def _is_ruled(self) -> bool:
+        return self.guide is not None and not self.record.has_left
+
+    def _advance(self, plan: Iterator[Stretch]) -> None:
+        while self._stretch[1] <= 0 and (following := next(plan, None)):
+            self._stretch = following
+
+    def _until(self, end: float) -> int:
+        return int(end - self.steps) // self.stride
+
+    def _phase(self) -> Iterator[Stretch]:
+        record, replay, wander = self.record, self.replay, partial(self._explorer.wander, self.guide)
+        walked = (record.end - record.start) * (walked_share(record.end / MILLION) if self._branches else 1)
+        trial_start = record.end - max(TRIAL_SHARE * walked, self.stride)
+        check_start = trial_start - CHECK_SHARE * walked
+        if self.values is None and self.kept is None:
+            first = replay.added
+            self._explorer.restart()
+            yield wander, max(self._until(min(self.steps + walked / 2, check_start)), 1)
+            record.recent = replay.added - first
+        is_fitted = len(replay) and (self.steps < check_start or self.kept is None)
+        before = self.values and Value.of_arrays(self.values.arrays())
+        try:
+            if is_fitted:
+                yield from self._fit(check_start, walked / (record.end - record.start))
+        except (FloatingPointError, np.linalg.LinAlgError):
+            self.fitting, self.values = None, before
+        if is_fitted and self.fitting is not None:
+            new, first = self.fitting.policy(), replay.added
+            yield partial(self._follow, new, None), self._until(trial_start)
+            is_worse = self._is_worse((first, replay.added), before or self.fitting.value)
+            if self._is_ruled:
+                self.kept, record.has_left = new, record.trial[1] > 0 and not is_worse
+            elif is_worse:
+                self.fitting, self.values = None, before
+                self._explorer.restart()
+            else:
+                self.kept = new
+        if self.kept is None:
+            yield wander, self._until(record.end)
+            return
+        trial, first = Trial(self.stride, self._until(record.end)), replay.added
+        if self._is_ruled:
+            self._explorer.restart()
+        yield (
+            partial(self._follow, (self.guide if self._is_ruled else None) or self.kept, trial),
+            trial.length,
         )
-        self._limits, self._settled = arrays["limits"], data["settled"]
+        record.trial, record.recent = (first, replay.added), int(RECENT * walked)
+        self._judge(trial)
+
+    def _fit(self, end: float, walked: float) -> Iterator[Stretch]:
+        """Rounds of fitting, with exploration between them. ``walked`` is the share of the steps that it takes."""
+        start, rule, typical = self.steps, self.guide if self._is_ruled else None, self._typical()
+        region = choose_region(typical.observation, self._explorer.starts, self.codec.observations.whole)
+        if not (self.fitting and self.fitting.moves_to(typical, region)):
+            self.fitting = Fitting(self.codec, self.replay, typical, region, self.rng)
+        fitting, branches = self.fitting, self._branches
+        rounds = fitting.prepare(start if self.values else 0, self.record.end, self.values)
+        self.values = fitting.value
+        for number in range(rounds):
+            done, due = number / rounds, (number + 1) / rounds
+            if branches:
+                branches.grant((end - start) * (1 - walked) / rounds, self._limit - self.steps)
+            fitting.fit(number, rounds, rule if done < RULED else None, branches)
+            self.record.planned = fitting.planned
+            if number == int(AFRESH * rounds) and self.steps < EARLY:
+                self._explorer.restart()
+            reached = start + (end - start) * (walked * min(due / EXPLORED, 1) + (1 - walked) * due)
+            count = self._until(reached - (branches.allowance if branches else 0))
+            leader = (rule if done < LED else None) or (
+                self.kept if fitting.is_new and done < GUIDED else None
+            )
+            yield partial(self._explorer.explore, fitting.actor, region, leader), count
+            if count > 0:
+                fitting.watch(
+                    self.replay.take(self.replay.latest(self.rng, max(count * self.stride, 2048), 2048))
+                )
+
+    def _typical(self) -> Samples:
+        """Samples of the last policy. Before there is one, the better half of the blind ones."""
+        rows = self.replay.latest(self.rng, self.record.recent or len(self.replay), TYPICAL)
+        samples = self.replay.take(rows)
+        if self.kept or self.guide:
+            return samples
+        pay = samples.reward - samples.cost * samples.reward.sum() / (samples.cost.sum() or 1)
+        return self.replay.take(rows[pay >= np.median(pay)])
+
+    def _follow(self, policy: Policy, trial: Trial | None, count: int) -> None:
+        source, taken = self.source, []
+        try:
+            for _ in range(count):
+                policy.starts = source.starts
+                taken.append(source.step(policy(source.observations, source.masks)))
+        finally:
+            self.replay.add(taken)
+        if trial is not None and taken:
+            rewards, costs, counted = np.array([(s.reward, s.cost, s.is_sample) for s in taken]).swapaxes(
+                0, 1
+            )
+            trial.add(
+                rewards * counted, costs * counted, self._climbs(taken).reshape(counted.shape) * counted
+            )
+
+    def _climbs(self, steps: list[Transitions]) -> Any:
+        """The changes in value, which cancel what a trial's start, or a time limit's reset, would pass for gain."""
+        before, after = (
+            np.concatenate(rows)
+            for rows in zip(*((s.observation, s.next_observation) for s in steps), strict=True)
+        )
+        return self.values(after) - self.values(before) if self.values else np.zeros(len(before))
+
+    def _is_worse(self, check: tuple[int, int], values: Value) -> bool:
+        """Whether a new policy's check was clearly worse than the last trial, in two ways.
+
+        The plain gain blames a policy for where it began. With the change in value it does not, but then it favours
+        the policy that the values came from. Both favour a short-sighted policy, so a learnt one is dropped only for a
+        loss as large as the usual swing of one step.
+        """
+        new, old = (self._gains(each, values) for each in (check, self.record.trial))
+        if new is None or old is None:
+            return False
+        margin = np.maximum(CLEARLY_WORSE * np.hypot(new[1], old[1]), 0 if self._is_ruled else old[2])
+        return bool((old[0] > new[0] + margin).all())
+
+    def _gains(self, stretch: tuple[int, int], values: Value) -> tuple[Any, Any, float] | None:
+        """Some samples' gain without the change in value and with it; their errors; and a step's usual distance."""
+        first, last = max(stretch[0], stretch[1] - TYPICAL), stretch[1]
+        if last - first < 2 or first < self.replay.added - len(self.replay):
+            return None
+        samples = self.replay.take(np.arange(first, last) % self.replay.most)
+        cost = samples.cost.sum() or math.inf
+        pays = samples.reward + np.outer(
+            [0, 1], values(samples.next_observation) - values(samples.observation)
+        )
+        gains = pays.sum(axis=1) / cost
+        pays -= np.outer(gains, samples.cost)
+        return gains, np.linalg.norm(pays, axis=1) / cost, np.abs(pays[0]).sum() / cost
+
+    def _judge(self, trial: Trial) -> None:
+        new, old = trial.verdict(), self.verdict
+        if new is not None:
+            agree = old and abs(new.gain - old.gain) <= SETTLED_ERRORS * math.hypot(new.error, old.error)
+            self.record.settled, self.verdict = bool(agree), new

@@ -1,7 +1,7 @@
-"""A small network with two hidden layers, and Adam on its squared error, compiled."""
+"""A small network with two hidden layers and a linear path past them, trained by Adam."""
 
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,177 +9,151 @@ from numpy.typing import NDArray
 from nudge_gym._compiled import njit
 
 Matrix = NDArray[np.float32]
-WIDTH = 48
+fast = njit(fastmath=True, error_model="numpy", nogil=True)
+
 BATCH = 256
-SQUARED = WIDTH // 2
-"""So many units of the second layer are squared. The value of a queue grows as the square of its length."""
-CURVATURE = np.float32(0.25)
-"""Units are squareplus, (x + √(x² + 4c)) / 2. Its smoothness matters: actions are ranked by differences of values."""
+"""The rows of one step of Adam. Fewer leave the time to Python, and more leave too few steps."""
+BLOCK = 512
+"""The rows that are evaluated at once, so that the hidden units stay in the processor's cache."""
+MOST_DIRECT = 192
+"""With more inputs there is no linear path, since a least-squares step grows as the cube of its weights."""
 MOMENTUM, SECOND_MOMENTUM = 0.9, 0.995
-LARGEST_ERROR = np.float32(30.0)
-"""Errors are in units of their usual size. One beyond this counts as this, so that it cannot wreck the weights."""
-fast = njit(
-    sources=[Path(__file__), Path(__file__).with_name("features.py")], fastmath=True, error_model="numpy"
-)
-
-
-class Layers(NamedTuple):
-    """Views of one vector of weights. The last row of each is the bias."""
-
-    first: Matrix
-    second: Matrix
-    last: Matrix
+"""Adam's, with a shorter memory for the second than its authors' 0.999, since the targets keep moving."""
+SMOOTH, SHARP = 0.25, 1e-12
+"""A unit is squareplus, (x + √(x² + 4c)) / 2, with one of these as c. The second makes it a rectifier."""
 
 
 class Network:
-    def __init__(self, inputs: int, outputs: int, rng: np.random.Generator) -> None:
-        self.shape = inputs, outputs
-        self.weights = np.zeros((inputs + 1 + WIDTH + 1) * WIDTH + (WIDTH + 1) * outputs, np.float32)
-        self.moments = np.zeros((2, len(self.weights)), np.float32)
-        first, second, _ = self.layers
-        first[:] = rng.normal(size=first.shape) / np.sqrt(inputs)
-        second[:-1] = rng.normal(size=(WIDTH, WIDTH)) / np.sqrt(WIDTH) * 0.5
+    """``squared`` units of the second layer are squared, for functions that grow faster than a line."""
 
-    @property
-    def layers(self) -> Layers:
-        return Layers(*split(self.weights, *self.shape))
+    def __init__(
+        self, inputs: int, outputs: int, width: int, rng: np.random.Generator, bend: float, squared: int = 0
+    ) -> None:
+        direct = self._direct = inputs if inputs <= MOST_DIRECT else 0
+        self._shapes = [(inputs + 1, width), (width + 1, width), (width + 1, outputs), (direct, outputs)]
+        self.bend, self._squared = np.float32(bend), squared
+        self.weights = np.zeros(sum(rows * columns for rows, columns in self._shapes), np.float32)
+        self.moments = np.zeros((2, len(self.weights)), np.float32)
+        self.first, self.second, self.last, self.direct = self._views(self.weights)
+        """Views of ``weights``. The last row of the first three is the bias."""
+        self.first[:] = rng.normal(size=self.first.shape) / np.sqrt(inputs)
+        self.second[:-1] = rng.normal(size=(width, width)) / np.sqrt(width) * (0.5 if squared else 1)
 
     def __call__(self, inputs: Matrix) -> Matrix:
-        return forward(self.weights, inputs, self.shape[1])
+        if len(inputs) <= BLOCK:
+            return self._forward(inputs)[2]
+        blocks = range(0, len(inputs), BLOCK)
+        return np.concatenate([self._forward(inputs[start : start + BLOCK])[2] for start in blocks])
 
     def fit(
-        self, inputs: Matrix, readout: Matrix, targets: "Targets", order: NDArray[np.int64], rate: float
+        self, inputs: Matrix, slope: Callable[[Matrix, Any], Matrix], order: NDArray[np.int64], rate: float
     ) -> None:
-        """One step of Adam for each ``BATCH`` rows of ``order``. The weights end as their mean over the later half."""
-        _fit(self.weights, self.moments, inputs, readout, *targets, order, rate)
+        """A step for each ``BATCH`` of ``order``. ``slope(outputs, rows)`` is the loss's gradient in the outputs."""
+        gradient = np.empty_like(self.weights)
+        first, second, last, direct = self._views(gradient)
+        for start in range(0, len(order) - BATCH + 1, BATCH):
+            rows = order[start : start + BATCH]
+            batch = inputs.take(rows, axis=0)
+            lower, upper, outputs = self._forward(batch)
+            errors = slope(outputs, rows)
+            np.dot(batch[:, : self._direct].T, errors, direct)
+            np.dot(upper.T, errors, last[:-1])
+            last[-1] = errors.sum(axis=0)
+            errors = errors @ self.last[:-1].T
+            _through(errors, upper, self.bend, self._squared, second[-1])
+            np.dot(lower.T, errors, second[:-1])
+            errors = errors @ self.second[:-1].T
+            _through(errors, lower, self.bend, 0, first[-1])
+            np.dot(batch.T, errors, first[:-1])
+            _adam(self.weights, gradient, self.moments, rate)
 
+    def basis(self, inputs: Matrix) -> Matrix:
+        """What the outputs are linear in: the second layer's units and the inputs."""
+        blocks = range(0, len(inputs), BLOCK)
+        upper = np.concatenate([self._forward(inputs[start : start + BLOCK])[1] for start in blocks])
+        return np.hstack([upper, np.ones((len(inputs), 1), np.float32), inputs[:, : self._direct]])
 
-class Targets(NamedTuple):
-    """Each sample has one or more aims. Aim j says that ``outputs @ readout[row[:, j]]`` should be ``value[:, j]``."""
+    def readout(self) -> Matrix:
+        """The weights of ``basis``, as a view."""
+        outputs = self.last.shape[1]
+        return self.weights[-(self.last.size + self.direct.size) :].reshape(-1, outputs)
 
-    row: NDArray[np.int32]
-    value: Matrix
-    weight: Matrix
+    def project(self, inputs: Matrix, targets: Matrix, weights: Any, ridge: float, decay: float) -> None:
+        """Move the readout to the least-squares fit. The ``ridge`` holds it back where the samples say little."""
+        basis, share, readout = (
+            self.basis(inputs),
+            (weights / weights.sum()).astype(np.float32),
+            self.readout(),
+        )
+        errors, mean = targets - basis @ readout, share @ basis
+        basis -= mean
+        weighted = basis * share[:, None]
+        system = (weighted.T @ basis).astype(float)
+        held = ridge * (system.diagonal() + 1e-3 * system.diagonal().mean()) + 1e-30
+        system[np.diag_indices_from(system)] += held
+        change = np.linalg.solve(system, weighted.T @ errors - decay * held[:, None] * readout)
+        readout += change
+        self.last[-1] += share @ errors - mean @ change
+
+    def scale_output(self, output: int, factor: float, shift: float = 0.0) -> None:
+        """Make one output ``factor × (output + shift)``."""
+        self.last[-1, output] += shift
+        self.last[:, output] *= factor
+        self.direct[:, output] *= factor
+
+    def _forward(self, inputs: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+        lower = inputs.dot(self.first[:-1])
+        _bend(lower, self.first, self.bend, 0)
+        upper = lower.dot(self.second[:-1])
+        _bend(upper, self.second, self.bend, self._squared)
+        outputs = upper.dot(self.last[:-1])
+        outputs += inputs[:, : self._direct].dot(self.direct)
+        outputs += self.last[-1]
+        return lower, upper, outputs
+
+    def _views(self, vector: Matrix) -> list[Matrix]:
+        ends = np.cumsum([rows * columns for rows, columns in self._shapes])
+        return [
+            part.reshape(shape) for part, shape in zip(np.split(vector, ends[:-1]), self._shapes, strict=True)
+        ]
 
 
 @fast
-def split(weights: Matrix, inputs: int, outputs: int) -> tuple[Matrix, Matrix, Matrix]:
-    first, second = (inputs + 1) * WIDTH, (inputs + WIDTH + 2) * WIDTH
-    return (
-        weights[:first].reshape(inputs + 1, WIDTH),
-        weights[first:second].reshape(WIDTH + 1, WIDTH),
-        weights[second:].reshape(WIDTH + 1, outputs),
-    )
-
-
-@fast
-def _layer(inputs: Matrix, layer: Matrix, out: Matrix, bends: bool, squared: int = 0) -> None:
-    np.dot(inputs, layer[:-1], out)
+def _bend(units: Matrix, layer: Matrix, bend: np.float32, squared: int) -> None:
     bias = layer[-1]
-    for row in range(out.shape[0]):
-        if bends:
-            for unit in range(out.shape[1]):
-                half = np.float32(0.5) * (out[row, unit] + bias[unit])
-                out[row, unit] = half + np.sqrt(half * half + CURVATURE)
-            for unit in range(squared):
-                out[row, unit] *= out[row, unit]
-        else:
-            for unit in range(out.shape[1]):
-                out[row, unit] += bias[unit]
+    for row in range(units.shape[0]):
+        for unit in range(units.shape[1]):
+            half = np.float32(0.5) * (units[row, unit] + bias[unit])
+            units[row, unit] = half + np.sqrt(half * half + bend)
+        for unit in range(squared):
+            units[row, unit] *= units[row, unit]
 
 
 @fast
-def forward(weights: Matrix, inputs: Matrix, outputs: int) -> Matrix:
-    first, second, last = split(weights, inputs.shape[1], outputs)
-    result = np.empty((len(inputs), outputs), np.float32)
-    lower = np.empty((min(BATCH, len(inputs)), WIDTH), np.float32)
-    upper = np.empty_like(lower)
-    for start in range(0, len(inputs), BATCH):
-        size = min(BATCH, len(inputs) - start)
-        _layer(inputs[start : start + size], first, lower[:size], True)
-        _layer(lower[:size], second, upper[:size], True, SQUARED)
-        _layer(upper[:size], last, result[start : start + size], False)
-    return result
-
-
-@fast
-def _back(inputs: Matrix, slope: Matrix, gradient: Matrix) -> None:
-    np.dot(inputs.T, slope, gradient[:-1])
-    bias = gradient[-1]
-    bias[:] = 0
-    for row in range(slope.shape[0]):
-        for unit in range(slope.shape[1]):
-            bias[unit] += slope[row, unit]
-
-
-@fast
-def _through(slope: Matrix, layer: Matrix, units: Matrix, out: Matrix, squared: int = 0) -> None:
-    np.dot(slope, layer[:-1].T, out)
-    for row in range(out.shape[0]):
+def _through(errors: Matrix, units: Matrix, bend: np.float32, squared: int, of_bias: Matrix) -> None:
+    """Take the errors back through the units' slopes, which follow from their values."""
+    for unit in range(len(of_bias)):
+        of_bias[unit] = 0
+    for row in range(errors.shape[0]):
         for unit in range(squared):
             square = units[row, unit]
-            out[row, unit] *= np.float32(2) * np.sqrt(square) * square / (square + CURVATURE)
-        for unit in range(squared, out.shape[1]):
-            square = units[row, unit] * units[row, unit]
-            out[row, unit] *= square / (square + CURVATURE)
+            errors[row, unit] *= np.float32(2) * np.sqrt(square) * square / (square + bend)
+        plain, own = units[row, squared:], errors[row, squared:]
+        for unit in range(len(plain)):
+            square = plain[unit] * plain[unit]
+            own[unit] *= square / (square + bend)
+        for unit in range(len(of_bias)):
+            of_bias[unit] += errors[row, unit]
 
 
 @fast
-def _fit(
-    weights: Matrix,
-    moments: Matrix,
-    inputs: Matrix,
-    readout: Matrix,
-    rows: Any,
-    values: Matrix,
-    importance: Matrix,
-    order: Any,
-    rate: float,
-) -> None:
-    n_inputs, n_outputs = inputs.shape[1], readout.shape[1]
-    gradient, mean = np.zeros_like(weights), np.zeros_like(weights)
-    first, second, last = split(weights, n_inputs, n_outputs)
-    gradients = split(gradient, n_inputs, n_outputs)
-    batch, outputs = np.empty((BATCH, n_inputs), np.float32), np.empty((BATCH, n_outputs), np.float32)
-    lower, upper = np.empty((BATCH, WIDTH), np.float32), np.empty((BATCH, WIDTH), np.float32)
-    slope, lower_slope, upper_slope = np.empty_like(outputs), np.empty_like(lower), np.empty_like(upper)
-    momentum, variance, batches = moments[0], moments[1], len(order) // BATCH
-    for number in range(batches):
-        chosen = order[number * BATCH : (number + 1) * BATCH]
-        for row in range(BATCH):
-            for column in range(n_inputs):
-                batch[row, column] = inputs[chosen[row], column]
-        _layer(batch, first, lower, True)
-        _layer(lower, second, upper, True, SQUARED)
-        _layer(upper, last, outputs, False)
-        slope[:] = 0
-        for row in range(BATCH):
-            for aim in range(rows.shape[1]):
-                place, error = rows[chosen[row], aim], -values[chosen[row], aim]
-                for output in range(n_outputs):
-                    error += outputs[row, output] * readout[place, output]
-                error = min(max(error * importance[chosen[row], aim], -LARGEST_ERROR), LARGEST_ERROR) / BATCH
-                for output in range(n_outputs):
-                    slope[row, output] += error * readout[place, output]
-        _back(upper, slope, gradients[2])
-        _through(slope, last, upper, upper_slope, SQUARED)
-        _back(lower, upper_slope, gradients[1])
-        _through(upper_slope, second, lower, lower_slope)
-        _back(batch, lower_slope, gradients[0])
-        _adam(weights, gradient, momentum, variance, np.float32(rate))
-        if number >= batches // 2:
-            mean += weights
-    if batches:
-        weights[:] = mean / np.float32(batches - batches // 2)
-
-
-@fast
-def _adam(weights: Matrix, gradient: Matrix, momentum: Matrix, variance: Matrix, rate: np.float32) -> None:
+def _adam(weights: Matrix, gradient: Matrix, moments: Matrix, rate: float) -> None:
+    momentum, variance, step = moments[0], moments[1], np.float32(rate)
     for index in range(len(weights)):
-        slope = gradient[index]
+        slope = gradient[index] + np.float32(1e-12)  # Numbers that decay towards 0 are slow to compute with.
         momentum[index] += np.float32(1 - MOMENTUM) * (slope - momentum[index])
         variance[index] += np.float32(1 - SECOND_MOMENTUM) * (
-            slope * slope + np.float32(1e-16) - variance[index]
+            slope * slope + np.float32(1e-10) - variance[index]
         )
         # The floor on the divisor stands in for the correction of Adam's first steps.
-        weights[index] -= rate * momentum[index] / max(np.sqrt(variance[index]), abs(momentum[index]))
+        weights[index] -= step * momentum[index] / max(np.sqrt(variance[index]), abs(momentum[index]))

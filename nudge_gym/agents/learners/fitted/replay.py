@@ -1,4 +1,4 @@
-"""The samples that the network is fitted to, in a ring of bounded size."""
+"""The samples that the networks are fitted to, in a ring of bounded size."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -6,144 +6,146 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym._compiled import njit
 from nudge_gym.core.codec import Codec
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.masks import Flags
 from nudge_gym.core.transitions import Transitions
 
-MEMORY = 512 * 2**20
+MEMORY = 400 * 2**20
 """The most bytes of samples. Past it, the oldest give way."""
-FIRST_CAPACITY = 1 << 14
+BLOCK = 1 << 12
 
 
 class Samples(NamedTuple):
-    origin: NDArray[np.float32]
-    """Observations are kept less ``Replay.offset``, so that a large constant costs no precision."""
-    arrival: NDArray[np.float32]
-    origin_mask: NDArray[np.bool_]
-    arrival_mask: NDArray[np.bool_]
-    action: NDArray[np.int32]
+    observation: Rows
+    mask: Flags
+    action: Rows
     reward: NDArray[np.float64]
     cost: NDArray[np.float64]
-    successor: NDArray[np.int32]
-    """The sample that went on from this one's arrival, or -1."""
+    measures: dict[str, NDArray[np.float64]]
+    next_observation: Rows
+
+    def part(self, rows: Any) -> "Samples":
+        measures = {name: amounts[rows] for name, amounts in self.measures.items()}
+        return Samples._make(measures if isinstance(field, dict) else field[rows] for field in self)
 
 
 class Replay:
-    def __init__(self, codec: Codec, copies: int, memory: int = MEMORY) -> None:
-        self._codec, columns, n_actions = codec, codec.observations.size, codec.actions.count
-        self.samples = Samples(
-            origin=np.zeros((0, columns), np.float32),
-            arrival=np.zeros((0, columns), np.float32),
-            origin_mask=np.zeros((0, n_actions), bool),
-            arrival_mask=np.zeros((0, n_actions), bool),
-            action=np.zeros(0, np.int32),
-            reward=np.zeros(0),
-            cost=np.zeros(0),
-            successor=np.zeros(0, np.int32),
-        )
-        width = sum(array.itemsize * int(np.prod(array.shape[1:])) for array in self.samples)
-        self.most = max(memory // width, 2 * copies)
-        self.offset = np.zeros(columns)
-        self.added = 0
-        self.latest = np.full(copies, -1, np.int32)
-        """Each copy's last sample, if its next will go on from it."""
+    """Observations are kept in single precision less ``offset``, so that a large constant costs no digits."""
+
+    def __init__(self, codec: Codec, memory: int = MEMORY) -> None:
+        self._codec, self._memory = codec, memory
+        self.columns: dict[str, NDArray[Any]] = {}
+        """An array for each field, and for each measure under ``measure.NAME``. Masks have eight flags in a byte."""
+        self.offset, self.mask_width = np.zeros(codec.observations.size), codec.masks.width
+        self.added, self.most = 0, 1
 
     def __len__(self) -> int:
         return min(self.added, self.most)
 
-    def add(self, step: Transitions, keep: NDArray[np.bool_]) -> None:
-        capacity = len(self.samples.action)
-        if self.added + len(keep) > capacity and capacity < self.most:
-            if not capacity:
-                self.offset = np.round(step.observation[0])
-            self._grow(min(max(2 * capacity, FIRST_CAPACITY, 2 * len(keep)), self.most))
-        listed = self._codec.listed(step)
-        self.added = _add(*self.samples, self.offset, self.latest, self.added, keep, *listed, step.jumped)
+    def add(self, steps: list[Transitions]) -> None:
+        if not steps:
+            return
+        names = "observation", "next_observation", "action", "reward", "cost", "is_sample"
+        new = {name: np.concatenate([getattr(step, name) for step in steps]) for name in names}
+        kept, copies = new.pop("is_sample"), len(steps[0].reward)
+        if not self.added:
+            self.offset = np.round(new["observation"][0])
+        for name in names[:2]:
+            new[name] = (new[name] - self.offset).astype(np.float32)
+            kept &= np.isfinite(new[name]).all(axis=1)
+        masks = self._codec.masks.stacked([mask for step in steps for mask in (step.mask, step.next_mask)])
+        packed = self._packed(masks).reshape(len(steps), 2, copies, (self.mask_width + 7) // 8)
+        new["mask"], new["next_mask"] = (np.concatenate(packed[:, side]) for side in (0, 1))
+        none = np.zeros(copies)
+        for name in {name for step in steps for name in step.measures}:
+            new[f"measure.{name}"] = np.concatenate([step.measures.get(name, none) for step in steps])
+        new["action"] = new["action"].astype(np.float32)
+        self._make_room(new, len(kept))
+        rows = (self.added + np.arange(kept.sum())) % self.most
+        for name, column in self.columns.items():
+            column[rows] = new[name][kept] if name in new else 0
+        self.added += int(kept.sum())
 
-    def paths(self, rng: np.random.Generator, count: int, length: int) -> NDArray[np.int32]:
-        """About ``count`` samples, as stretches of at most ``length`` that follow one another."""
-        starts = rng.integers(len(self), size=count)
-        return _follow(self.samples.successor, starts, count, length)
-
-    def since(self, first: int) -> Iterator[tuple[Any, ...]]:
-        """Each sample from that one on: origin, its mask, action, reward, cost, arrival, and its mask."""
-        origin, arrival, origin_mask, arrival_mask, *step, _ = (
-            part[first : len(self)] for part in self.samples
+    def take(self, rows: Any) -> Samples:
+        found = {
+            name: column.take(rows, axis=0) for name, column in self.columns.items() if name != "next_mask"
+        }
+        return Samples(
+            found["observation"] + self.offset,
+            self.unpacked(found["mask"]),
+            found["action"].astype(float).clip(self._codec.actions.low, self._codec.actions.high),
+            found["reward"],
+            found["cost"],
+            {
+                name.partition(".")[2]: amounts
+                for name, amounts in found.items()
+                if name.startswith("measure.")
+            },
+            found["next_observation"] + self.offset,
         )
-        return zip(origin + self.offset, origin_mask, *step, arrival + self.offset, arrival_mask, strict=True)
+
+    def observations(self, rows: Any) -> Rows:
+        return self.columns["observation"].take(rows, axis=0) + self.offset
+
+    def unpacked(self, masks: NDArray[np.uint8]) -> Flags:
+        return np.unpackbits(masks, axis=1, count=self.mask_width).view(bool)
+
+    def latest(self, rng: np.random.Generator, count: int, size: int) -> NDArray[np.int64]:
+        """``size`` draws from the last ``count`` samples."""
+        return (self.added - 1 - rng.integers(min(count, len(self)), size=size)) % self.most
+
+    def listed(self, first: int) -> Iterator[tuple[Any, ...]]:
+        """Each sample from that one on, as ``Codec.listed`` has them."""
+        for start in range(first, len(self), BLOCK):
+            rows = np.arange(start, min(start + BLOCK, len(self)))
+            found, joint = self.take(rows), self._codec.masks.joint
+            step = self._codec.actions.numbers(found.action), found.reward, found.cost
+            later = joint(self.unpacked(self.columns["next_mask"][rows]))
+            yield from zip(
+                found.observation, joint(found.mask), *step, found.next_observation, later, strict=True
+            )
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        kept = {name: array[: len(self)] for name, array in self.samples._asdict().items()}
-        return {**kept, "offset": self.offset, "added": np.array(self.added)}
+        names = [name for name in self.columns if name.startswith("measure.")]
+        stored = {name: column[: len(self)] for name, column in self.columns.items()}
+        for number, name in enumerate(names):  # A user's text is no name for a file.
+            stored[f"measure{number}"] = stored.pop(name)
+        counts = np.array([self.added, self.most, self.mask_width])
+        return {**stored, "offset": self.offset, "counts": counts, "names": np.array(names, str)}
 
     def restore(self, arrays: dict[str, NDArray[Any]]) -> None:
-        self.samples = Samples(*(np.array(arrays[name]) for name in Samples._fields))
-        self.offset, self.added = np.array(arrays["offset"]), int(arrays["added"])
-        if self.added > len(self.samples.action):
-            self.most = len(self.samples.action)
+        self.columns = {name: np.array(array) for name, array in arrays.items()}
+        self.offset = self.columns.pop("offset")
+        self.added, self.most, self.mask_width = self.columns.pop("counts").tolist()
+        for number, name in enumerate(self.columns.pop("names").tolist()):
+            self.columns[name] = self.columns.pop(f"measure{number}")
+        self.most = self.most or max(self._fitting_in(self.columns), self.added)
 
-    def _grow(self, capacity: int) -> None:
-        for name in Samples._fields:  # One at a time, so that little is held twice.
-            old = getattr(self.samples, name)
-            new = np.zeros((capacity, *old.shape[1:]), old.dtype)
-            new[: len(old)] = old
-            self.samples = self.samples._replace(**{name: new})
+    def _fitting_in(self, columns: dict[str, NDArray[Any]]) -> int:
+        return self._memory // sum(
+            array.itemsize * int(np.prod(array.shape[1:])) for array in columns.values()
+        )
 
+    def _packed(self, masks: Flags) -> NDArray[np.uint8]:
+        """A task may give flags for joint actions only now and then. From then on all masks have them."""
+        stacked = self._codec.masks.stacked
+        if masks.shape[1] > self.mask_width:
+            for name in {"mask", "next_mask"} & self.columns.keys():
+                self.columns[name] = np.packbits(
+                    stacked([masks[:0], self.unpacked(self.columns[name])]), axis=1
+                )
+            self.mask_width = masks.shape[1]
+        return np.packbits(stacked([masks, np.ones((0, self.mask_width), bool)]), axis=1)
 
-@njit()
-def _add(  # The arrays come one by one, because Numba is slow to take a named tuple of them.
-    origins: Any,
-    arrivals: Any,
-    origin_masks: Any,
-    arrival_masks: Any,
-    actions: Any,
-    rewards: Any,
-    costs: Any,
-    successors: Any,
-    offset: Any,
-    latest: Any,
-    added: int,
-    keep: Any,
-    origin: Any,
-    origin_mask: Any,
-    action: Any,
-    reward: Any,
-    cost: Any,
-    arrival: Any,
-    arrival_mask: Any,
-    jumped: Any,
-) -> int:
-    for copy in range(len(keep)):
-        if not keep[copy]:
-            continue
-        row = added % len(actions)
-        for column in range(len(offset)):
-            origins[row, column] = origin[copy, column] - offset[column]
-            arrivals[row, column] = arrival[copy, column] - offset[column]
-        for choice in range(origin_mask.shape[1]):
-            origin_masks[row, choice] = origin_mask[copy, choice]
-            arrival_masks[row, choice] = arrival_mask[copy, choice]
-        actions[row], rewards[row], costs[row], successors[row] = action[copy], reward[copy], cost[copy], -1
-        follows = latest[copy] >= 0
-        for column in range(len(offset)):
-            follows = follows and arrivals[latest[copy], column] == origins[row, column]
-        if follows:
-            successors[latest[copy]] = row
-        latest[copy] = -1 if jumped[copy] else row
-        added += 1
-    return added
-
-
-@njit()
-def _follow(successor: Any, starts: Any, count: int, length: int) -> NDArray[np.int32]:
-    rows, size = np.empty(count, np.int32), 0
-    for row in starts:
-        for _ in range(length):
-            if row < 0 or size == count:
-                break
-            rows[size] = row
-            size += 1
-            row = successor[row]
-        if size == count:
-            break
-    return rows
+    def _make_room(self, new: dict[str, NDArray[Any]], count: int) -> None:
+        if not self.columns:
+            self.most = max(self._fitting_in(new), 2 * count)
+        capacity = len(self.columns.get("reward", ()))
+        if self.added + count > capacity:
+            capacity = min(2 * (self.added + count), self.most)
+        for name, like in {**new, **self.columns}.items():
+            if name not in self.columns or len(like) < capacity:
+                grown = np.zeros((capacity, *like.shape[1:]), like.dtype)
+                grown[: len(like) if name in self.columns else 0] = self.columns.get(name, 0)
+                self.columns[name] = grown

@@ -44,6 +44,10 @@ class TabularLearner(Learner):
     def policy(self) -> NDArray[Any]:
         return self.sampler.policy(self.greedy)
 
+    @property
+    def acting(self) -> Policy:
+        return self.sampler.following(self.greedy)
+
     def train(self, env: NudgedRewardWrapper, steps: int) -> None:
         self.table.learn(min(steps, self.sampler.chunk))
 
@@ -59,7 +63,7 @@ class TabularLearner(Learner):
     def _on_trial(self) -> Iterator[tuple[Policy, Source]]:
         self.sampler.start()
         try:
-            yield self.sampler.following(self.greedy), self.sampler.source
+            yield self.acting, self.sampler.source
         finally:
             self.sampler.catch_up()
 

@@ -1,0 +1,186 @@
+"""The rate of each event, for tasks whose steps change the state in only a few ways, as in networks of queues.
+
+There, which event happened swamps the difference between two actions, but an event's rate depends on little: a tree
+for each event pools all states until the samples show a difference. The value of the one arrival that was drawn is
+then replaced by its mean over all events, under any action.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nudge_gym.agents.learners.fitted.features import groups_of
+from nudge_gym.agents.learners.fitted.network import fast
+from nudge_gym.agents.learners.fitted.replay import Samples
+from nudge_gym.agents.learners.fitted.value import Value
+
+MOST_EVENTS, COVERED = 32, 0.999
+"""The model is used if this many distinct changes make up this share of the steps. Other steps stay as drawn."""
+SURVEY = 1 << 14
+MOST_NODES = 63
+"""An event that needs a larger tree depends on the state too finely for one."""
+BINS = 256
+"""A variable's values are told apart up to this far above the least."""
+LEAST_EXPECTED = 5
+"""The usual least count of a cell in Pearson's test."""
+EVIDENCE = 25.0
+"""The G statistic that a split needs: five standard errors, since many are tried. A split of names into any two
+groups needs 1.5 more for each name, which is more than chance gives it."""
+
+
+class Tree(NamedTuple):
+    """Each node has a column and two children, or the column −1 and a rate."""
+
+    column: NDArray[np.int64]
+    child: NDArray[np.int64]
+    goes_right: NDArray[np.bool_]
+    rate: NDArray[np.float64]
+
+
+class Events:
+    def __init__(self, changes: Any, ends: Any, trees: list[Tree]) -> None:
+        self.changes, self._ends, self.trees = changes, ends, trees
+
+    @classmethod
+    def find(cls, samples: Samples, named: NDArray[np.bool_]) -> "Events | None":
+        """The model of these samples, or None if they do not suit one. ``named`` covers the state and the action."""
+        steps, survey = (
+            samples.next_observation - samples.observation,
+            slice(0, None, len(samples.cost) // SURVEY + 1),
+        )
+        changes, times = np.unique(steps[survey], axis=0, return_counts=True)
+        common = np.argsort(-times, kind="stable")[:MOST_EVENTS]
+        if times[common].sum() < COVERED * times.sum() or not (samples.cost > 0).all():
+            return None
+        rows = np.hstack([samples.observation, samples.action])
+        low, span = rows.min(axis=0), np.ptp(rows, axis=0)
+        is_whole = (rows[survey] % 1 == 0).all(axis=0)
+        if not is_whole[: steps.shape[1]].all():
+            return None
+        ends = np.array([low, np.where(is_whole, 1, (BINS - 1) / np.where(span > 0, span, 1))])
+        changes = changes[common][changes[common].any(axis=1)]
+        bins, kinds, trees = _binned(rows, ends), _match(changes, steps), []
+        cells = groups_of(bins)
+        for event in range(len(changes)):
+            tree = _grow(bins, cells, kinds == event, samples.cost, named)
+            if tree is None:
+                return None
+            trees.append(tree)
+        return cls(changes, ends, trees)
+
+    def rates(self, observations: Any, actions: Any) -> NDArray[np.float64]:
+        """The rate of each event, per unit cost, under ``actions[row, k]``."""
+        count, tried, _ = actions.shape
+        rows = np.hstack([np.repeat(observations, tried, axis=0), actions.reshape(count * tried, -1)])
+        bins, rates = _binned(rows, self._ends), np.empty((len(self.trees), count * tried))
+        for tree, own in zip(self.trees, rates, strict=True):
+            _look_up(*tree, bins, own)
+        return rates.reshape(-1, count, tried)
+
+    def climbs(self, samples: Samples, actions: Any, here: Any, value: Value, costs: Any, basis: Any) -> Any:
+        """The mean change of value under ``actions[row, k]``, given their costs, and of the basis under the first."""
+        from scipy.sparse import csr_array
+
+        rates = self.rates(samples.observation, actions)
+        event, row = np.nonzero(rates.any(axis=2))
+        climbs = np.zeros(rates.shape[:2])
+        arrivals = samples.observation[row] + self.changes[event]
+        climbs[event, row] = value(arrivals) - here[row]
+        chances = (rates[event, row, 0] * costs[row, 0]).astype(np.float32)
+        own = chances > 0
+        mixing = csr_array((chances[own], (row[own], np.arange(own.sum()))), shape=(len(here), own.sum()))
+        drift = mixing @ value.basis(arrivals[own]) - mixing.sum(axis=1)[:, None] * basis
+        climbs = np.einsum("erk,er->rk", rates, climbs) * costs
+        steps = samples.next_observation - samples.observation
+        if len(rare := np.flatnonzero((_match(self.changes, steps) < 0) & steps.any(axis=1))):
+            climbs[rare] += (value(samples.next_observation[rare]) - here[rare])[:, None]
+            drift[rare] += value.basis(samples.next_observation[rare]) - basis[rare]
+        return climbs, drift
+
+
+def _binned(rows: Any, ends: Any) -> NDArray[np.uint8]:
+    return np.rint((rows - ends[0]) * ends[1]).clip(0, BINS - 1).astype(np.uint8)
+
+
+def _grow(bins: Any, cells: Any, happened: Any, costs: Any, named: Any) -> Tree | None:
+    groups, nodes = [np.arange(len(bins))], []
+    for number, rows in enumerate(groups):  # The list grows as nodes split.
+        if len(groups) > MOST_NODES:
+            return None
+        counts, times = _histograms(bins, happened, costs, rows)
+        evidence, column, goes_right = _best_split(counts, times, named)
+        rate = counts[0].sum() / times[0].sum()
+        splits = evidence > EVIDENCE or _is_uneven(cells[rows], happened[rows], costs[rows] * rate)
+        if splits and evidence <= EVIDENCE:
+            _, column, goes_right = _best_split(counts, times, named, penalty=0.0)
+        nodes.append((column if splits else -1, len(groups), goes_right, rate))
+        if splits:
+            right = goes_right[bins[rows, column]]
+            groups += [rows[~right], rows[right]]
+        groups[number] = rows[:0]
+    return Tree(*map(np.array, zip(*nodes, strict=True)))
+
+
+def _is_uneven(cells: Any, happened: Any, expected: Any) -> bool:
+    """Pearson's test of one rate for all pairs of state and action. It finds effects that cancel in each variable."""
+    counts, means = np.bincount(cells, happened), np.bincount(cells, expected)
+    full = means >= LEAST_EXPECTED
+    misfit = np.sum((counts[full] - means[full]) ** 2 / means[full])
+    return bool(misfit > full.sum() + math.sqrt(2 * EVIDENCE * full.sum()) + EVIDENCE)
+
+
+def _best_split(
+    counts: Any, times: Any, named: Any, penalty: float = 1.5
+) -> tuple[float, int, NDArray[np.bool_]]:
+    """Poisson's likelihood ratio for the best threshold of any column. Names are put in the order of their rates."""
+    from scipy.special import xlogy
+
+    rate = counts[0].sum() / times[0].sum()
+    rates = np.divide(counts, times, np.full_like(times, rate), where=times > 0)
+    order = np.where(named[:, None], np.argsort(rates, axis=1, kind="stable"), np.arange(BINS))
+    below, early = (np.take_along_axis(each, order, axis=1).cumsum(axis=1) for each in (counts, times))
+    above, late = below[:, -1:] - below, early[:, -1:] - early
+    gains = xlogy(below, below / np.maximum(early, 1e-300)) + xlogy(above, above / np.maximum(late, 1e-300))
+    evidence = (
+        2 * (gains - xlogy(counts[0].sum(), rate)) - penalty * (named * (times > 0).sum(axis=1))[:, None]
+    )
+    evidence[(early == 0) | (late <= 1e-9 * early)] = -np.inf
+    column, last = np.unravel_index(evidence.argmax(), evidence.shape)
+    goes_right = np.zeros(BINS, bool)
+    goes_right[order[column, last + 1 :]] = True
+    return float(evidence[column, last]), int(column), goes_right
+
+
+@fast
+def _histograms(bins: Any, happened: Any, costs: Any, rows: Any) -> tuple[Any, Any]:
+    counts, times = np.zeros((bins.shape[1], BINS)), np.zeros((bins.shape[1], BINS))
+    for row in rows:
+        for column in range(bins.shape[1]):
+            counts[column, bins[row, column]] += happened[row]
+            times[column, bins[row, column]] += costs[row]
+    return counts, times
+
+
+@fast
+def _match(changes: Any, steps: Any) -> NDArray[np.int64]:
+    kinds = np.full(len(steps), -1)
+    for row in range(len(steps)):
+        for event in range(len(changes)):
+            same = True
+            for column in range(changes.shape[1]):
+                same &= steps[row, column] == changes[event, column]
+            if same:
+                kinds[row] = event
+                break
+    return kinds
+
+
+@fast
+def _look_up(column: Any, child: Any, goes_right: Any, rate: Any, bins: Any, rates: Any) -> None:
+    for row in range(len(bins)):
+        at = 0
+        while column[at] >= 0:
+            at = child[at] + goes_right[at, bins[row, column[at]]]
+        rates[row] = rate[at]
