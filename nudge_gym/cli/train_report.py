@@ -133,6 +133,8 @@ def _print_answer(agent: Any, result: dict[str, Any], minimize: bool) -> None:
         say(f"With 95% confidence, the learnt policy {earns}, and {rest}.")
     elif not math.isnan(gain):
         say("The samples do not show that the learnt policy achieves it.")
+    if ends := result.get("improvement"):
+        say(f"Lead over the current rule: {to_precision(ends[0], ends)} to {to_precision(ends[1], ends)}")
     for name, each in result.get("measures", {}).items():
         price = (
             f", at a price of {result['prices'][name]:.3g} for each unit of the limit"

@@ -213,6 +213,55 @@ def by_table(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -
     return numbered(policy, [number if joint is None or joint[number] else joint.argmax()])
 
 
+def by_network(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """For one observation. The network's outputs score each part of the action, and doing nothing at all."""
+    network = policy["networks"][drawn(policy["odds"])]
+    if "weights" not in network:
+        network["weights"] = [np.array(each, np.float32) for each in (*network["layers"], network["direct"])]
+    (low, high, mean, scale), (*hidden, last, direct) = np.array(network["inputs"]), network["weights"]
+    inputs = units = ((observations[0, network["columns"]].clip(low, high) - mean) * scale).astype(np.float32)
+    for layer in hidden:
+        units = units @ layer[:-1] + layer[-1]
+        units = (units + np.sqrt(units * units + np.float32(4 * network["bend"]))) / 2
+    outputs = (units @ last[:-1] + last[-1] + (inputs @ direct if len(direct) else 0)).astype(float)
+    parts = network["parts"]
+    null = np.array([part["null"] for part in parts])
+
+    def scores(part: Data, values: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(values))
+        if part["own"] >= 0:
+            found += part["weight"] * outputs[part["own"] + (values - part["low"]).astype(int)]
+        if part["peak"] >= 0:
+            distance = (values - part["centre"]) / part["scale"] - outputs[part["peak"]]
+            curvature = np.exp(np.minimum(outputs[part["peak"] + 1 + (distance > 0)], policy["steepest"]))
+            found -= (curvature + (0 if part["levels"] else policy["flattest"])) * distance**2 / 2
+        return found
+
+    def totals(actions: np.ndarray) -> np.ndarray:
+        rests = (actions == null).all(axis=1) & (len(parts) > 1)
+        each = [scores(part, values) for part, values in zip(parts, actions.T, strict=True)]
+        return np.sum(each, axis=0) + policy["null_weight"] * outputs[-1] * rests
+
+    best, may_rest = [], len(parts) > 1
+    for part in parts:
+        if part["levels"]:
+            values = part["low"] + np.arange(part["levels"])
+            values = (
+                values if masks is None else values[masks[0, part["flags"] : part["flags"] + part["levels"]]]
+            )
+            best.append(values[scores(part, values).argmax()])
+            may_rest &= part["null"] in values
+        else:
+            peak = part["centre"] + part["scale"] * outputs[part["peak"]]
+            best.append(np.clip(np.rint(peak) if part["whole"] else peak, part["low"], part["high"]))
+    options = np.array([best, *[null] * may_rest])
+    chosen = options[[totals(options).argmax()]]
+    if masks is not None and masks.shape[1] > sum(policy["levels"]):
+        options = numbered(policy, np.flatnonzero(joint_flags(policy, masks)[0]))
+        return chosen if (options == chosen).all(axis=1).any() else options[[totals(options).argmax()]]
+    return chosen
+
+
 def drawn(odds: list[float]) -> int:
     return int(np.searchsorted(np.cumsum(odds)[:-1], RNG.random(), "right")) if len(odds) > 1 else 0
 
@@ -238,5 +287,5 @@ def act_on_labels(policy: Data, state: Any, mask: Any) -> Any:
     return tuple(label) if isinstance(label, list) else label
 
 
-CHOOSERS: dict[str, Callable[[Data, np.ndarray, Any], np.ndarray]] = {"rule": by_rule, "table": by_table}
+CHOOSERS: dict[str, Callable[..., np.ndarray]] = {"rule": by_rule, "table": by_table, "network": by_network}
 ACTS: dict[str, Callable[[Data, Any, Any], Any]] = {"advice": act_on_advice, "labels": act_on_labels}

@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from caveats import expects
+from caveats import NO_UPPER_BOUND, expects
 
 from nudge_gym import OptimalNudgingAgent, Process, SimulationEnv, evaluate, evaluate_gain, solve, sweep
 from nudge_gym.models import evaluate_measures
@@ -174,3 +174,16 @@ def test_prices_find_their_level_at_any_scale(unit):
         level = 1 / (1 + prices.values[0] / unit)
         prices.step(unit * noise, np.ones(2), {"m": level + noise}, 1.0)
     assert prices.values[0] / unit == pytest.approx(4, rel=0.1)
+
+
+@pytest.mark.parametrize("current", [None, lambda seen: 2 * int(seen > 1)])
+@expects(UNSURE, NO_UPPER_BOUND)
+def test_the_network_keeps_a_limit(current, tmp_path):
+    today = {} if current is None else {"current": current}
+    agent = OptimalNudgingAgent(copies(), "fitted", at_most={"crew": 0.25}, seed=0, **today).learn(60_000)
+    agent.save(tmp_path / "agent.zip")
+    gain, levels = exactly(OptimalNudgingAgent.load(tmp_path / "agent.zip", copies(), **today))
+    assert gain > 0.95 * solve(MACHINE, at_most={"crew": 0.25}).gain and levels["crew"] < 0.256
+    if current:
+        lead = gain - evaluate(MACHINE, lambda wear: "service" if wear > 1 else "run")
+        assert agent.improvement[0] < lead < agent.improvement[1]

@@ -123,3 +123,15 @@ def test_an_exact_rule_runs_with_numpy_alone(tmp_path):
         [sys.executable, "-c", check], cwd=tmp_path, capture_output=True, text=True, check=True
     )
     assert done.stdout.strip() == f"{model.actions[best.policy[-1]]} set()"
+
+
+@pytest.mark.parametrize("name", ["LostSales-v0", "DualSourcing-v0", "Fleet-v0", "Battery-v0"])
+@expects(NO_UPPER_BOUND, "The policy", "A few rare", "The gain was", "The process mixes", "Rewards have")
+def test_an_exported_network_acts_as_the_agent(name, tmp_path):
+    agent, env = OptimalNudgingAgent(gym.make_vec(name, 8), "fitted", seed=0).learn(4000), gym.make(name)
+    act, (seen, info) = exported(agent, tmp_path), env.reset(seed=0)
+    env.action_space.seed(0)
+    for _ in range(200):
+        mask = info.get("action_mask")
+        assert act(seen, mask) == pytest.approx(agent.predict(seen, action_masks=mask)[0], abs=1e-4)
+        seen, *_, info = env.step(env.action_space.sample())

@@ -160,6 +160,10 @@ class ChoosingLearner(Learner):
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         return self._answering.act(observation, action_masks)
 
+    def exported(self) -> dict[str, Any]:
+        answering: Any = self._answering
+        return dict(answering.exported())
+
     def phase_length(self, budget: int) -> int:
         if self._choice == "small" and self._is_outgrown():
             if self.steps >= PILOT or SHORT_PILOT <= self.steps < 2 * self._table.tried:

@@ -69,6 +69,11 @@ class Improving(Learner):
             return self._inner.act(observation, action_masks)
         return self.source.codec.predict(self._by_rule, observation, action_masks)
 
+    def exported(self) -> dict[str, Any]:
+        if not self.is_better:
+            raise ValueError("The agent returns the current rule, which is code of yours. Export its simple_rule.")
+        return dict(self._inner.exported())
+
     def trial_steps(self, budget: int) -> int:
         return min(int(TRIAL_SHARE * budget), MOST_TRIAL)
 

@@ -1,15 +1,30 @@
 """Puts a method under limits."""
 
+import math
 from typing import Any
 
+from nudge_gym.agents.limits.network import PricedNetwork
+from nudge_gym.agents.limits.priced import Priced
 from nudge_gym.agents.limits.run import LimitedRun
 from nudge_gym.agents.limits.table import PricedTable
 from nudge_gym.agents.method import Method
 from nudge_gym.core.checks import check_options
+from nudge_gym.sampling import as_source
 from nudge_gym.search.prices import HOW_TO_REPORT, Prices, limits_of
 from nudge_gym.wrappers.renewal import is_bare
 
 TABLE_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "online")
+MOST_PAIRS, FEW_VARIABLES, MOST_ACTIONS = 10**6, 3, 64
+"""The table finds prices and mixes exactly, so it is preferred: up to this many pairs, or on this many unbounded
+variables, of which a run meets few values. It lists at most so many actions."""
+
+
+def _suits_a_table(env: Any) -> bool:
+    codec = as_source(env).codec
+    observations, actions = codec.observations, codec.actions
+    if not observations.whole.all() or actions.count > (math.inf if actions.is_scalar else MOST_ACTIONS):
+        return False
+    return bool(observations.size <= FEW_VARIABLES or observations.count * actions.count <= MOST_PAIRS)
 
 
 def limited_run(
@@ -19,8 +34,14 @@ def limited_run(
     stated = getattr(task, "process", None) or getattr(task, "__dict__", {}).get("model")
     if stated is not None and hasattr(stated, "measures") and is_bare(env):  # A wrapper may add measures.
         limits = [limit.among(stated.measures or {}, HOW_TO_REPORT) for limit in limits]
-    prices, priced = Prices(limits), None
-    if method.name in ("auto", "planner"):
+    prices = Prices(limits)
+    priced: Priced | None = None
+    if method.name == "fitted" or (
+        method.name == "auto" and ("current" in settings or not _suits_a_table(env))
+    ):
+        check_options("Under limits, the network", settings, (*TABLE_OPTIONS, "current"))
+        priced = PricedNetwork(prices, env=env, seed=seed, **settings)
+    elif method.name in ("auto", "planner"):
         check_options("Under limits, the table", settings, TABLE_OPTIONS)
         priced = PricedTable(prices, env=env, seed=seed, **settings)
     elif method.family in ("neural", "own") and method.make is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from nudge_gym.agents.driver import NudgingLoop, NudgingRun
 from nudge_gym.agents.learners.planner.checks import OVERCLAIMED, UNJUDGED_PLAN
 from nudge_gym.agents.limits.priced import Mixture, Offer, Priced
-from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, Settling
+from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, SURE, Settling
 from nudge_gym.agents.method import Phase, Report
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.core.estimate import Floats, GainEstimate, Sums
@@ -115,6 +115,15 @@ class LimitedRun(NudgingRun):
     @property
     def estimate(self) -> GainEstimate | None:
         return self._verdict
+
+    @property
+    def improvement(self) -> tuple[float, float] | None:
+        """The lead over the current rule, from that rule's own trial while learning, which was not paired."""
+        rule = next((each for each in self._priced.offers if not each.arrays), None)
+        if rule is None or self._verdict is None:
+            return None
+        lead, reach = self._verdict.gain - rule.gain, SURE * math.hypot(self._verdict.error, rule.errors[0])
+        return lead - reach, lead + reach
 
     @property
     def measures(self) -> dict[str, GainEstimate]:

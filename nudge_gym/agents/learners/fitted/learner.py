@@ -16,6 +16,7 @@ from nudge_gym.agents.learner import Finding, Learner
 from nudge_gym.agents.learners.fitted import saved
 from nudge_gym.agents.learners.fitted.acting import Actions
 from nudge_gym.agents.learners.fitted.exploring import BLIND_STRETCH, Explorer
+from nudge_gym.agents.learners.fitted.exporting import exported
 from nudge_gym.agents.learners.fitted.features import choose_region
 from nudge_gym.agents.learners.fitted.fitting import MILLION, Fitting
 from nudge_gym.agents.learners.fitted.planning import Branches, walked_share
@@ -126,6 +127,9 @@ class FittedLearner(Learner):
 
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         return self._actions.choose(self.acting, observation, action_masks)
+
+    def exported(self) -> dict[str, Any]:
+        return exported(self.codec, [self.acting])
 
     def phase_length(self, budget: int) -> int:
         """The last two phases of a budget each triple the samples. Earlier ones double them, so scales move quickly."""

@@ -1,0 +1,112 @@
+"""The network under limits. Each phase's trial moves the prices, and its policy becomes an offer."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.agents.driver import phase_run
+from nudge_gym.agents.learners.fitted.actor import Actor
+from nudge_gym.agents.learners.fitted.exporting import exported
+from nudge_gym.agents.learners.fitted.learner import FIRST_PER_COPY, FIRST_PHASE, FittedLearner
+from nudge_gym.agents.limits.priced import Mixture, Offer, Priced, thinned
+from nudge_gym.agents.task import Task
+from nudge_gym.core.estimate import Floats, Sums
+from nudge_gym.core.portable import Data
+from nudge_gym.sampling import Source, as_policy
+from nudge_gym.search.prices import Prices
+
+LONGEST_PHASE = 0.2
+"""No phase takes more of a budget, so that the prices move a few times once the policy is good."""
+PACE = 1.0
+"""A phase fits its policy to the prices in full, so they can move by whole steps, with no damping."""
+MEASURE = "measure."
+"""How the replay's columns of measures begin."""
+
+
+class PricedLearner(FittedLearner):
+    def __init__(self, task: Task, seed: int | None, *, online: bool = False, current: Any = None) -> None:
+        super().__init__(task, seed, online=online)
+        self.guide = None if current is None else as_policy(current, self.source)
+
+    def phase_length(self, budget: int) -> int:
+        least = max(FIRST_PHASE, FIRST_PER_COPY * self.stride)
+        return min(super().phase_length(budget), max(int(LONGEST_PHASE * budget), least))
+
+
+class PricedNetwork(Priced):
+    """An offer with no arrays is the user's current rule."""
+
+    def __init__(self, prices: Prices, **settings: Any) -> None:
+        super().__init__(prices)
+        self.run = self._phases = phase_run(PricedLearner, **settings)
+        learner: Any = self._phases.learner
+        self._learner, self.codec, learner.source.charge = learner, learner.codec, prices.charged
+
+    @property
+    def measured(self) -> Collection[str]:
+        return [
+            name.removeprefix(MEASURE) for name in self._learner.replay.columns if name.startswith(MEASURE)
+        ]
+
+    def _last_trial(self) -> tuple[Floats, Floats, dict[str, Floats]] | None:
+        """Its real rewards, its costs and its measures, unless they cost nothing."""
+        replay, (first, last) = self._learner.replay, self._learner.record.trial
+        rows = np.arange(max(first, replay.added - len(replay)), last) % replay.most
+        if not len(rows) or not (samples := replay.take(rows)).cost.any():
+            return None
+        return (
+            samples.reward + self.prices.charge(samples.measures, samples.cost),
+            samples.cost,
+            samples.measures,
+        )
+
+    def gather(self) -> None:
+        learner, trial = self._learner, self._last_trial()
+        if trial is None or learner.kept is None:
+            return
+        rewards, costs, measures = trial
+        copies = learner.stride if len(costs) % learner.stride == 0 else 1
+        sums = Sums(copies, len(costs) // copies)
+        by_copy = {name: amounts.reshape(-1, copies) for name, amounts in measures.items()}
+        sums.add(rewards.reshape(-1, copies), costs.reshape(-1, copies), measures=by_copy)
+        if self.offers and np.isclose(self.offers[-1].gain, sums.gain, 1e-9, 0):
+            return
+        levels = {name: float(amounts.sum() / costs.sum()) for name, amounts in measures.items()}
+        arrays = (
+            {} if learner._is_ruled else {name: np.copy(each) for name, each in learner.kept.arrays().items()}
+        )
+        offer = Offer(arrays, sums.gain, levels, self.prices.errors_of(sums))
+        offers = [*self.offers, offer]
+        rule = [each for each in offers if not each.arrays][-1:]
+        learnt = [each for each in offers if each.arrays]
+        self.offers = rule + (thinned(learnt, self.prices.limits) if learnt else [])
+
+    def after_phase(self) -> None:
+        self.gather()
+        if (trial := self._last_trial()) is None:
+            return
+        columns, prices = self._learner.replay.columns, self.prices
+        measures = {name: columns[MEASURE + name] for name in self.measured}
+        columns["reward"] += prices.charge(measures, columns["cost"])
+        prices.step(*trial, PACE)
+        columns["reward"] -= prices.charge(measures, columns["cost"])
+
+    def _policy(self, offer: Offer) -> Any:
+        return Actor.of(self.codec, **offer.arrays) if offer.arrays else self._learner.guide
+
+    def mixture(self, offers: Sequence[Offer], shares: Floats, rng: np.random.Generator) -> Mixture:
+        parts = [partial(self._learner._actions._rows, self._policy(each)) for each in offers]
+        return Mixture(self.codec, parts, shares, rng)
+
+    def exported(self, mixture: Mixture, offers: Sequence[Offer]) -> Data:
+        return exported(self.codec, list(map(self._policy, offers)), mixture.shares.tolist())
+
+    @contextmanager
+    def fresh(self) -> Iterator[Source]:
+        self._phases.close_phase()
+        self._learner.source.start(self._learner.rng)
+        with self._learner.source.uncharged() as source:
+            yield source
