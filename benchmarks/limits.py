@@ -159,6 +159,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=10**6)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--ppo-seeds", type=int, default=5)
+    parser.add_argument("--clinic-steps", type=int, default=10**6)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
     body = f"""
@@ -177,14 +179,14 @@ It gets {options.steps:,} samples from {COPIES} copies of each task, and chooses
 Both get {PPO_STEPS:,} samples and the same settings of PPO. The Lagrangian's rate is the best of {len(PRICE_RATES)} on
 another seed. It discounts by the step, as is usual, and returns its last policy.
 
-{beside_lagrangian(options.seeds)}
+{beside_lagrangian(options.ppo_seeds)}
 
 ## The clinic
 
 This is [the tutorial's clinic](../../docs/tutorial-limits.md), where at most 5% may be sent away. The agent and `tune`
-each get {options.steps:,} samples. The last column is a 95% interval from one paired trial.
+each get {options.clinic_steps:,} samples. The last column is a 95% interval from one paired trial.
 
-{table(["policy", "gain", "sent away", "lead over the rule"], clinic(options.steps))}
+{table(["policy", "gain", "sent away", "lead over the rule"], clinic(options.clinic_steps))}
 """
     record("limits", "Learning under limits", body, ("numpy", "stable-baselines3"))
 

@@ -84,6 +84,7 @@ def main():
 ## Rules
 
 Each agent learns from {steps:,} samples of a black box, with one seed. The loss is from the rule's own paired trial.
+The N-model mixes too slowly for that trial, which starts empty and flatters both policies: none earns over −46.2.
 
 {table(["task", "lines", "gain of the rule", "% lost against the agent"], [each[0] for each in rules.values()])}
 

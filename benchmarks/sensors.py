@@ -190,7 +190,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=40)
     parser.add_argument("--rival-logs", type=int, default=5)
+    parser.add_argument(
+        "--without", nargs="*", default=[], choices=list(PLANTS), help="Processes to leave out."
+    )
     options = parser.parse_args()
+    for name in options.without:
+        del PLANTS[name]
     warnings.simplefilter("ignore", ModelWarning)
     gains = table(
         ["process", "logged rule", "best"], [[name, *(f"{x:.4g}" for x in known(name))] for name in PLANTS]

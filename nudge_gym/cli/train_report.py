@@ -79,7 +79,9 @@ def print_result(agent: Any, result: dict[str, Any], minimize: bool, most_lines:
     codec = Codec.of(agent.env)
     say(f"{result['task']}: {_size(codec.observations, 'state')} and {_size(codec.actions, 'action')}")
     _print_answer(agent, result, minimize)
-    if "improvement" in result:
+    if "improvement" in result and agent._limits:
+        say("The lead over the current rule is from {:.3g} to {:.3g}.".format(*result["improvement"]))
+    elif "improvement" in result:
         low, high = result["improvement"]
         lead = f"The learnt policy's lead over the current rule is from {low:.3g} to {high:.3g}"
         returned = "the learnt policy" if low > 0 else "the current rule"
@@ -133,8 +135,6 @@ def _print_answer(agent: Any, result: dict[str, Any], minimize: bool) -> None:
         say(f"With 95% confidence, the learnt policy {earns}, and {rest}.")
     elif not math.isnan(gain):
         say("The samples do not show that the learnt policy achieves it.")
-    if ends := result.get("improvement"):
-        say(f"Lead over the current rule: {to_precision(ends[0], ends)} to {to_precision(ends[1], ends)}")
     for name, each in result.get("measures", {}).items():
         price = (
             f", at a price of {result['prices'][name]:.3g} for each unit of the limit"

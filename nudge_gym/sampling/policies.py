@@ -20,6 +20,10 @@ def as_policy(policy: Any, task: Source | Codec, deterministic: bool = True) -> 
     ``deterministic`` is passed to ``predict``.
     """
     codec = task.codec if isinstance(task, Source) else task
+    if hasattr(policy, "current_lines"):
+        from nudge_gym.sampling.advised import AdvisedPolicy
+
+        return AdvisedPolicy(codec, policy, getattr(task, "env", None))
     if isinstance(task, Source) and not isinstance(policy, Policy):
         policy = task.interpret(policy)
     if isinstance(policy, Policy):

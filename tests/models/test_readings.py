@@ -1,6 +1,7 @@
 """Advice from logs of real-valued readings, judged by renewal theory."""
 
 import runpy
+from collections import namedtuple
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 import pytest
 from caveats import expects
 
-from nudge_gym import TransitionLog, write_report
+from nudge_gym import OptimalNudgingAgent, Process, TransitionLog, evaluate_gain, write_report
 from nudge_gym.models import ModelError, ModelWarning
 
 LAST_ROW = ".*No later row shows"
@@ -317,3 +318,20 @@ def test_the_command_gives_one_answer(run):
     assert runpy.run_path("p.py")["act"]({"pressure": 0.9}) == "clean"
     refused = run("solve", "log.csv", "--state", state, "--out", "a.csv")
     assert refused.code == 2 and "do not repeat" in refused.err
+
+
+Filter = namedtuple("Filter", "pressure")
+
+
+def hour(state, action, rng):
+    if action == "clean":
+        return Filter(0.0), -10.0, 2.0
+    return Filter(state.pressure + rng.exponential(0.1)), 40 * (1 - state.pressure**2), 1.0
+
+
+def test_an_agent_goes_on_from_the_advice():
+    advice, plant = advise(filter_log(4000, 0)), Process.from_step(Filter(0.0), ["run", "clean"], hour)
+    found = evaluate_gain(advice, plant, 4000, seed=0)
+    assert found.interval[0] < exact(threshold(advice))[0] < found.interval[1]
+    agent = OptimalNudgingAgent(plant, current=advice, seed=0)
+    assert [agent.predict(np.float32([pressure]))[0] for pressure in (0.1, 1.2)] == [0, 1]

@@ -71,7 +71,9 @@ class Improving(Learner):
 
     def exported(self) -> dict[str, Any]:
         if not self.is_better:
-            raise ValueError("The agent returns the current rule, which is code of yours. Export its simple_rule.")
+            raise ValueError(
+                "The agent returns the current rule, which is code of yours. Export its simple_rule."
+            )
         return dict(self._inner.exported())
 
     def trial_steps(self, budget: int) -> int:
