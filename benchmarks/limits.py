@@ -179,7 +179,7 @@ It gets {options.steps:,} samples from {COPIES} copies of each task, and chooses
 Both get {PPO_STEPS:,} samples and the same settings of PPO. The Lagrangian's rate is the best of {len(PRICE_RATES)} on
 another seed. It discounts by the step, as is usual, and returns its last policy.
 
-{beside_lagrangian(options.ppo_seeds)}
+{beside_lagrangian(options.ppo_seeds) if options.ppo_seeds else "This run left it out."}
 
 ## The clinic
 
