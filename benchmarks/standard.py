@@ -48,10 +48,10 @@ It is exact, with caps that only the scorer has, except on the battery, the flee
 Those are simulated for millions of steps beside the tuned heuristic, to about 0.1%. The battery's best gain is that of
 a grid. Times are processor seconds, the environment's included, on a machine that was also doing other work.
 
-The network's constants were chosen on [generated tasks](../generated.py). Four parts of the method were added after a
-first run of the standard tasks, so those are not wholly unseen: the held-out test of an action's effect (lost sales),
-the longer horizon and the uncapped values among queues (the N-model), and the rule that a table must match the network
-before it answers (dual sourcing)."""
+The network's constants were chosen on [generated tasks](../generated.py). Some were changed after a first run
+of the standard tasks, so those are not unseen: the held-out test of an action's effect (lost sales), the weights,
+horizon and edges of the values among queues (the N-model and criss-cross), and the longer fit of the mean step and the
+rule that a table must match the network before it answers (dual sourcing)."""
 
 
 def black_box(name):

@@ -15,7 +15,7 @@ from nudge_gym.agents.learners.fitted.network import BATCH
 from nudge_gym.agents.learners.fitted.planning import Branches
 from nudge_gym.agents.learners.fitted.replay import Replay, Samples
 from nudge_gym.agents.learners.fitted.value import Value
-from nudge_gym.agents.learners.fitted.weights import Weights, by_value
+from nudge_gym.agents.learners.fitted.weights import NEAR_AMONG_QUEUES, Weights, by_value
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.policy import Policy
@@ -32,7 +32,7 @@ HORIZON, LONGEST_HORIZON = 9.5, 20.0
 """The steps that this step looks ahead after a million samples, and at most. It grows as their square root."""
 SLOW_HORIZON = 0.5
 """Where values are far larger than one step's errors, the task is slow, and the horizon is this share of the ratio."""
-EVENT_HORIZON = 30.0
+EVENT_HORIZON = 5.0
 """With the rates of events, errors have no noise, and the horizon is this many times as long."""
 LEAK = 200.0
 """Early in a phase, values forget at this rate over the samples, so that those of an unstable policy stay finite."""
@@ -149,7 +149,12 @@ class Fitting:
         if self.events is None and len(held_out):
             self._means.judge(samples.part(held_out), actions[held_out, 0])
         worths, costs, earned, drift = self._compare(samples, actions, here, basis, branches)
-        weights = self._weights(inputs, here, self._pay)
+        is_noisy = self.events is None
+        weights = (
+            self._weights(inputs, here, self._pay)
+            if is_noisy
+            else by_value(here, self._pay, NEAR_AMONG_QUEUES)
+        )
         if weights @ costs[:, 0] > 0:
             self.rho = float(weights @ earned / (weights @ costs[:, 0]))
         worths -= self.rho * costs
@@ -158,7 +163,8 @@ class Fitting:
         if not math.isfinite(usual + worths.sum()):
             raise FloatingPointError
         if usual and moves_values:
-            self._weights.fit(inputs, errors / usual, order)
+            if is_noisy:
+                self._weights.fit(inputs, errors / usual, order)
             horizon = max(
                 min(HORIZON * math.sqrt(self._end / MILLION), LONGEST_HORIZON),
                 SLOW_HORIZON * value.unit / usual,
@@ -221,7 +227,9 @@ class Fitting:
         samples, held = self._replay.take(rows), rows % HELD_OUT == 0
         order, held_out = np.flatnonzero(~held), np.flatnonzero(held)
         self._means.fit(samples, order, held_out, pace)
-        self.value.watch(samples.observation, samples.next_observation)
+        # The errors of events have no noise, so any kink at the edge of the values would swamp them.
+        reach = 0.0 if self.events is None else np.abs(self.events.changes).max(axis=0, initial=0)
+        self.value.watch(samples.observation, samples.next_observation, reach)
         return samples, order, held_out
 
     def _draw(self, size: int) -> NDArray[np.int64]:

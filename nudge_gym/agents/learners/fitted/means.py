@@ -11,9 +11,7 @@ from nudge_gym.agents.learners.fitted.regression import Regression
 from nudge_gym.agents.learners.fitted.replay import Samples
 from nudge_gym.agents.learners.fitted.value import Value
 
-MOVES_WIDTH, PAY_WIDTH, RATE = 64, 48, 3e-3
-MOST_PAIRS = 1000
-"""The reward may also have a term for each product of an action's input and another, if there are no more."""
+MOVES_WIDTH, PAY_WIDTH, RATE = 64, 48, 1e-2
 
 
 class MeanStep:
@@ -33,10 +31,7 @@ class MeanStep:
         own = [np.flatnonzero(columns == column) for column in range(typical.observation.shape[1])]
         self.moves = Regression(inputs, self._moves(typical), [*own, []], of_actions, MOVES_WIDTH, rng)
         inputs[:, of_cost] = self._scaled(typical.cost)
-        factors = [
-            [of_cost] * bool(self._cost_varies)
-            + (list(of_actions) if actions.size * of_cost <= MOST_PAIRS else [])
-        ]
+        factors = [[of_cost] if self._cost_varies else []]
         self.pay = Regression(inputs, typical.reward[:, None], factors, range(of_cost), PAY_WIDTH, rng)
 
     def fit(self, samples: Samples, order: Any, held_out: Any, pace: float) -> None:

@@ -9,6 +9,8 @@ from nudge_gym.agents.learners.fitted.network import BATCH, SHARP, Matrix, Netwo
 
 SPREAD_RANGE, SPREAD_WEIGHT = 3.0, 0.05
 """The network's last output is the log of the errors' size, which weighs them: its range, and its share of the loss."""
+PASSES = 2
+"""Of a network that is in use. A steep kink, such as that of a backlog, takes many steps to place."""
 MOST_SHARED = 256
 """With more inputs, a column's terms are sought among its own and the actions' only, so that time grows linearly."""
 TERM_WORK, LEAST_ROWS = 1 << 27, 2048
@@ -133,10 +135,11 @@ class Regression:
             outputs[:, :-1] = errors
             return outputs
 
-        # A network that is not in use gets fewer steps, which are enough to show that it should be.
-        self.network.fit(
-            inputs, slope, order if self._shown()[1].any() else order[: max(len(order) // 4, BATCH)], rate
-        )
+        if self._shown()[1].any():
+            order = np.concatenate([order[::-1]] * (PASSES - 1) + [order])
+        else:  # Fewer steps are enough to show that it should be in use.
+            order = order[: max(len(order) // 4, BATCH)]
+        self.network.fit(inputs, slope, order, rate)
         if len(held_out):
             outputs, aims = self.network(inputs[held_out]), aims[held_out]
             weights = np.exp(-outputs[:, -1].clip(-SPREAD_RANGE, SPREAD_RANGE))

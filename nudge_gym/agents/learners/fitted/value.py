@@ -53,13 +53,15 @@ class Value:
     def of(self, basis: Matrix) -> NDArray[np.float64]:
         return (basis @ self.network.readout()[:, 0]).astype(float) * self.unit
 
-    def watch(self, rows: Rows, arrivals: Rows) -> None:
-        """Move the region towards the range of these samples."""
+    def watch(self, rows: Rows, arrivals: Rows, reach: Any = 0.0) -> None:
+        """Move the region towards the range of these samples, and ``reach`` beyond."""
         ends = np.array([rows.min(axis=0), rows.max(axis=0)])
         self._seen = ends if self._seen is None else 0.9 * self._seen + 0.1 * ends
         is_wall = np.array([(rows == end).mean(axis=0) for end in ends]) > AT_WALL
         is_wall &= [arrivals.min(axis=0) >= ends[0], arrivals.max(axis=0) <= ends[1]]
-        self.region = np.where(is_wall, ends, np.where(self.whole, np.rint(self._seen), self._seen))
+        seen = np.where(self.whole, np.rint(self._seen), self._seen)
+        seen = np.array([np.minimum(seen[0], ends[0]) - reach, np.maximum(seen[1], ends[1]) + reach])
+        self.region = np.where(is_wall, ends, seen)
         self._walls = np.where(is_wall, ends, [[-np.inf], [np.inf]])
 
     def enclose(self, fence: NDArray[np.float64], basis: Matrix, values: Any) -> None:

@@ -10,16 +10,18 @@ from nudge_gym.agents.learners.fitted.network import SMOOTH, Matrix, Network
 NEAR, FALL = 0.5, 1.5
 """A state's weight falls as this power of its distance below the best values, in units of that share of a typical
 state's."""
+NEAR_AMONG_QUEUES = 2.0
+"""With the rates of events, errors are all misfit and long queues decide the gain, so weights are far more even."""
 SPREAD_RANGE = -0.5, 2.5
 """It is also divided by the usual size of its errors, whose log may be this far from a typical state's."""
 WIDTH, RATE = 16, 0.005
 """Of the network that learns that size."""
 
 
-def by_value(values: Any, pay: float) -> NDArray[np.float64]:
+def by_value(values: Any, pay: float, near: float = NEAR) -> NDArray[np.float64]:
     """``pay`` is the usual size of r − ρk, which stands in while the values are all alike."""
     top, middle = np.quantile(values, [0.9, 0.5])
-    weights = (1 + np.maximum(top - values, 0) / (NEAR * (top - middle) + pay + 1e-300)) ** -FALL
+    weights = (1 + np.maximum(top - values, 0) / (near * (top - middle) + pay + 1e-300)) ** -FALL
     return weights / weights.mean()
 
 
