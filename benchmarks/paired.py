@@ -14,7 +14,7 @@ from nudge_gym import SMDP, Process, compare_policies, evaluate, tune
 from nudge_gym.envs import dual_sourcing, n_model, random_lead_times, serial_supply
 from nudge_gym.sampling.process import Bound
 
-TRIALS, SEEDS = 1000, 3
+TRIALS, SEEDS = 1000, 2
 
 
 def process_of(name, **parameters):
@@ -75,7 +75,7 @@ def cases():
         "A queue at load 0.9, and one that speeds up": (
             Process.from_step(0, [1.0, 1.2], queue),
             [lambda _: 1.0, lambda jobs: 1.2 if jobs > 10 else 1.0],
-            10**6,
+            400_000,
             {"state": 400},
         ),
     }
@@ -149,7 +149,7 @@ def tunings():
             ranges_of("NModel-v0"),
             10**9,
             lambda: on_grid(
-                pool.capped({"class_1": 250, "class_2": 900}), n_model.threshold_rule, range(9, 14)
+                pool.capped({"class_1": 250, "class_2": 900}), n_model.threshold_rule, range(10, 13)
             ),
         ),
         "Four echelon levels": (
