@@ -3,11 +3,12 @@
 Install ``dynaplex==1.14.1`` for this alone. Only its public interface and its own two models are used.
 """
 
+import hashlib
 import math
 import os
 import time
 from collections import namedtuple
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -112,13 +113,25 @@ def simulation(name):
 
 
 @kept
-def one_copy(vectorised=None, steps=50_000):
+def spare_core():
+    """What a second thread gains on work that shares nothing. It is 2 on an idle machine."""
+
+    def hashed(threads):
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(hashlib.sha256, [bytes(10**8)] * 2))
+
+    one, two = by_turns(lambda: hashed(1), lambda: hashed(2), clock=time.perf_counter)
+    return one[1] / two[1]
+
+
+@kept
+def one_copy(vectorised=None, steps=10_000):
     """Of lost sales or, if ``vectorised`` is given, of the routing queue in rates."""
     process = lost_sales() if vectorised is None else routing(10**4)
     process.vectorised = bool(vectorised)
     env = gym.make("Process-v0", process=process)
     env.reset(seed=0)
-    return steps / by_turns(lambda: sum(env.step(1)[1] for _ in range(steps)))[0][1]
+    return steps / min(timed(lambda: sum(env.step(1)[1] for _ in range(steps)))[0] for _ in range(5 * ROUNDS))
 
 
 @kept
@@ -236,6 +249,9 @@ Millions of steps a second on one thread, and the seconds that the first run too
 
 {table(speeds, map(simulation, ["Lost sales", "3 bins"]))}
 
+A second thread made plain hashing {spare_core():.2f} times as fast in this run. Well under 2, that means that other
+jobs had the second core, and the gain from two threads says nothing.
+
 One copy through `gym.make("Process-v0")` takes {one_copy():,.0f} steps a second. The routing queue, in rates, takes
 {one_copy(False):,.0f}, and {one_copy(True):,.0f} with `vectorised=True`. From the statement of lost sales to
 its first estimate takes {first_figure:.1f} s, which includes the survey of its states and compiling.
@@ -249,7 +265,7 @@ Its time is the mean of {SEEDS} seeds.
 
 ## From the statement to the optimum
 One run each, in a new process, with the compiling of the task included. Both have a tolerance of 10⁻⁶,
-which is its default. DynaPlex's time for 2 bins shows about how
+which is DynaPlex's default. Its time for 2 bins shows about how
 much of its time that is. The peak is that of the whole process, libraries included.
 
 {table(solves, map(solving, ["Lost sales", "5 bins"]))}

@@ -42,8 +42,8 @@ METHOD = f"""\
 A *silent miss* is a run with no caveat whose worse end is better than what its own policy earns. That gain is exact on
 the tabular tasks and the machines, and otherwise comes from {TRUTH_STEPS:,} fresh steps, or ten times that after a
 million samples. `Trays` and `Machine` are in `tests/doubtful_tasks.py`. *Open* counts the runs whose worse end is
-infinite. At {SMALL:,} samples, one run in seven on `Machine, regime` never meets a slump, and nothing in its samples can
-warn of one. Only the parts that the command names are shown."""
+infinite. At {SMALL:,} samples, one run in seven on `Machine, regime` never meets a slump, and nothing in its
+samples can warn of one. Only the parts that the command names are shown."""
 
 
 @cache

@@ -169,7 +169,9 @@ class Witness:
         changes, squares = self._totals[CHANGES], self._totals[SQUARED_MOVES]
         stays = 2 * self._variances() * self._samples / np.where(squares > 0, squares, np.inf)
         is_long = stays > LONG_STAY * self._samples / max(self._copies * RECENT, 1)
-        found = np.flatnonzero((changes < FEW_CHANGES) & is_long)
+        # A stay that has not ended may be of any length.
+        is_open = (changes < RECENT * FEW_CHANGES) & (self._totals[NET] != 0)
+        found = np.flatnonzero((changes < FEW_CHANGES) & (is_long | is_open))
         return [SELDOM.format(name=self._name(n), changes=int(changes[n])) for n in found[:1]]
 
     def _unseen_losses(self, margin: float) -> float:
@@ -184,5 +186,6 @@ class Witness:
         lean = ERRORS**2 * depth / (2 * RECENT * self._cost)
         extra = lean + math.hypot(lean, margin) - margin
         if len(alike) < SPIKES:
-            extra = min(extra, (len(alike) + ERRORS * math.sqrt(len(alike))) * depth / self._cost)
+            most = len(alike) + ERRORS**2 / 2 + ERRORS * math.sqrt(len(alike) + ERRORS**2 / 4)
+            extra = min(extra, most * depth / self._cost)
         return extra

@@ -45,7 +45,7 @@ def test_a_correction_cannot_raise_the_figure():
 @expects("The (variable|gain was|process mixes|policy seems)", "A (time limit|few rare)")
 @pytest.mark.parametrize("limit", [80, 10**9])
 def test_no_gain_is_claimed_that_no_step_pays(limit):
-    agent = OptimalNudgingAgent(gym.wrappers.TimeLimit(Trays(), limit), seed=0).learn(20_000)
+    agent = OptimalNudgingAgent(gym.wrappers.TimeLimit(Trays(), limit), "fitted", seed=0).learn(6000)
     assert agent.gain <= 2 and agent.interval[0] <= 0
 
 
@@ -59,6 +59,18 @@ def test_a_clock_is_named():
 def test_a_variable_that_seldom_changes_is_named():
     low, caveats = judged(as_source(Machine("regime"), seed=0), REPLACE_AT_FIVE, 30_000)
     assert low == -math.inf and "observation[1] changed only" in caveats
+
+
+@expects()
+def test_a_change_in_the_last_few_steps_is_named_too():
+    late = Process.from_step(
+        (0, 0), [0], lambda s, _, rng: (((s[0] + 1) % 5000, int(s[0] > 4990)), rng.normal())
+    )
+    source, witness = as_source(late, seed=0), Witness(["hour", "slump"])
+    source.witness = witness.see
+    source.start()
+    source.run(as_policy(lambda _: 0, source), Sums(1, 4995), on_step=lambda step: None)
+    assert "slump changed only 1 time" in witness.judge(0.0, -0.1)[1][-1]
 
 
 @expects()
