@@ -143,9 +143,11 @@ def test_an_incomplete_state_is_noticed():
 
 
 @pytest.mark.parametrize("inner", ["auto", "fitted"])
-@expects()
+@expects("A time limit reset the task")
 def test_a_time_limits_reset_does_not_pass_for_gain(inner):
-    assert 1.5 < learn(simulators.kiln(), inner).interval[0] <= 2 + 1e-6  # Counting resets would give 2.588.
+    agent = learn(simulators.kiln(), inner)
+    assert 1.5 < agent.interval[0] <= 2 + 1e-6  # Counting resets would give 2.588.
+    assert agent.gain == pytest.approx(2, rel=0.05) or "Remove the time limit" in " ".join(agent.caveats)
 
 
 @pytest.mark.parametrize("inner", ["q-learning", "two-tables"])

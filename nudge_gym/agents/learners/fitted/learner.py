@@ -27,7 +27,7 @@ from nudge_gym.agents.task import Task
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.sampling import Source
-from nudge_gym.sampling.trial import Trial, Verdict
+from nudge_gym.sampling.trial import TIME_LIMIT, Trial, Verdict
 from nudge_gym.search import Answer
 
 MOST_COLUMNS, MOST_LEVELS = 4096, 1 << 16
@@ -94,7 +94,7 @@ class FittedLearner(Learner):
         self._branches = Branches(source, self.rng) if hasattr(source, "branch") else None
         self._actions, self._threads = Actions(codec, self.replay), ThreadpoolController()
         self._plan: Iterator[Stretch] | None = None
-        self._stretch, self._limit = NOTHING, 0
+        self._stretch, self._limit, self._is_cut = NOTHING, 0, False
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -272,6 +272,7 @@ class FittedLearner(Learner):
         finally:
             self.replay.add(taken)
         if trial is not None and taken:
+            self._is_cut = (self._is_cut and trial.steps > 0) or any(step.jumped.any() for step in taken)
             rewards, costs, counted = np.array([(s.reward, s.cost, s.is_sample) for s in taken]).swapaxes(
                 0, 1
             )
@@ -317,5 +318,7 @@ class FittedLearner(Learner):
     def _judge(self, trial: Trial) -> None:
         new, old = trial.verdict(), self.verdict
         if new is not None:
+            if self._is_cut and abs(trial.corrected) > SETTLED_ERRORS * new.error * trial.costs.sum():
+                new = new._replace(caveats=(*new.caveats, TIME_LIMIT))
             agree = old and abs(new.gain - old.gain) <= SETTLED_ERRORS * math.hypot(new.error, old.error)
             self.record.settled, self.verdict = bool(agree), new
