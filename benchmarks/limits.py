@@ -163,6 +163,7 @@ def main():
     parser.add_argument("--clinic-steps", type=int, default=10**6)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
+    header = ["policy", "gain", "sent away", "lead over the rule"]
     body = f"""
 Regret is against the exact best gain within the limits, so a policy that misses a limit can have a negative one.
 The excess is that of the worst measure over its level. A limit is missed if that is over {SLACK:.0%}, and a miss is
@@ -184,9 +185,9 @@ another seed. It discounts by the step, as is usual, and returns its last policy
 ## The clinic
 
 This is [the tutorial's clinic](../../docs/tutorial-limits.md), where at most 5% may be sent away. The agent and `tune`
-each get {options.clinic_steps:,} samples. The last column is a 95% interval from one paired trial.
+each get `--clinic-steps` samples. The last column is a 95% interval from one paired trial.
 
-{table(["policy", "gain", "sent away", "lead over the rule"], clinic(options.clinic_steps))}
+{table(header, clinic(options.clinic_steps)) if options.clinic_steps else "This run left it out."}
 """
     record("limits", "Learning under limits", body, ("numpy", "stable-baselines3"))
 
