@@ -165,16 +165,17 @@ def safety(logs):
     return table([*header, "if optimal: claims a lead", "changes", "`predict` worse"], rows)
 
 
-def beside_rivals(logs):
+def beside_rivals(logs, most_rows):
+    sizes = [size for size in SIZES if size <= most_rows]
     methods, rows = {"advice": lambda *run: ours(*run)[0], "fitted Q": fitted_q, "CQL": conservative_q}, []
     results = {
         (name, size): {
             label: [run(name, size, seed) for seed in range(logs)] for label, run in methods.items()
         }
-        for size in SIZES
+        for size in sizes
         for name in PLANTS
     }
-    for size in (*SIZES, None):
+    for size in (*sizes, None):
         cells = [(name, found) for (name, rows_), found in results.items() if size in (None, rows_)]
         regrets = [np.mean([1 - closed(name, found[label]) for name, found in cells]) for label in methods]
         harmed = [
@@ -190,6 +191,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--logs", type=int, default=40)
     parser.add_argument("--rival-logs", type=int, default=5)
+    parser.add_argument("--rival-rows", type=int, default=SIZES[-1], help="The longest log that they get.")
     parser.add_argument(
         "--without", nargs="*", default=[], choices=list(PLANTS), help="Processes to leave out."
     )
@@ -221,7 +223,7 @@ These are over the first {options.rival_logs} logs of each process and size. Reg
 Fitted Q-iteration has {ITERATIONS} rounds of extremely randomised trees.
 CQL is d3rlpy's, with {GRADIENT_STEPS:,} gradient steps. Both discount by {DISCOUNT}, and neither was tuned.
 
-{beside_rivals(options.rival_logs)}
+{beside_rivals(options.rival_logs, options.rival_rows)}
 """
     record("sensors", "Advice from real-valued sensors", body, ("numpy", "scikit-learn", "d3rlpy"))
 
