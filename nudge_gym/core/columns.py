@@ -63,10 +63,9 @@ class Columns:
 
     def require_discrete(self) -> None:
         if self.count == math.inf:
-            remedy = 'inner="fitted", or ' if self.role == "observation" else ""
             raise ValueError(
                 f"This learner needs a discrete {self.role} space, not {self.space}. Give OptimalNudgingAgent "
-                f'{remedy}a neural learner such as inner="ppo".'
+                'inner="fitted", or a neural learner such as inner="ppo".'
             )
 
     def row(self, element: Any) -> Rows:

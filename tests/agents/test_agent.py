@@ -180,7 +180,7 @@ def test_a_search_that_is_given_is_copied():
         (lambda env: OptimalNudgingAgent(env).learn(10, tolerance=0), "tolerance"),
         (lambda env: OptimalNudgingAgent(env.unwrapped.model), "TabularSMDP-v0"),
         (lambda env: OptimalNudgingAgent(gym.make("CartPole-v1"), "planner", cost=1), "discrete observation"),
-        (lambda env: OptimalNudgingAgent(gym.make("Pendulum-v1"), cost=1), "discrete action"),
+        (lambda env: OptimalNudgingAgent(gym.make("Pendulum-v1"), "planner", cost=1), "discrete action"),
         (lambda env: OptimalNudgingAgent(gym.make("FrozenLake-v1")).learn(10), "cost"),
         (lambda env: OptimalNudgingAgent(Foreign(), "jacobi"), "needs a model"),
         (

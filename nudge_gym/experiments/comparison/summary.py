@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from nudge_gym.core.estimate import with_interval
 from nudge_gym.experiments.comparison.sweep import ACCUMULATED, MEASURES
@@ -19,6 +18,8 @@ RESAMPLES = 2000
 
 def bootstrap(values: ArrayLike) -> tuple[float, float, float]:
     """The mean and its 95% percentile interval."""
+    from scipy import stats  # It is slow to import.
+
     sample = np.asarray(values, float)
     low = high = sample.mean()
     if len(sample) > 1 and np.isfinite(sample).all():

@@ -69,7 +69,7 @@ class Network:
 
     def basis(self, inputs: Matrix) -> Matrix:
         """What the outputs are linear in: the second layer's units and the inputs."""
-        blocks = range(0, len(inputs), BLOCK)
+        blocks = range(0, len(inputs) or 1, BLOCK)
         upper = np.concatenate([self._forward(inputs[start : start + BLOCK])[1] for start in blocks])
         return np.hstack([upper, np.ones((len(inputs), 1), np.float32), inputs[:, : self._direct]])
 
