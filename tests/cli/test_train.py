@@ -86,7 +86,7 @@ def test_list_names_tasks_that_exist(run):
         ("train Queue-v0 --at-most away=1", "no measure 'away'"),
         ("train Queue-v0 --recurrent-state 999", "999"),
         ("train FrozenLake-v1", "--cost 1"),
-        ("train Pendulum-v1 --cost 1", "discrete"),
+        ("train Pendulum-v1 --cost 1 --method planner", "discrete"),
         ("compare Queue-v0 --method magic", "Unknown method"),
         ("compare Queue-v0 --method smart(speed=1)", "no setting"),
         ("compare FrozenLake-v1", "--cost 1"),
