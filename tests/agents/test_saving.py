@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from known_tasks import DATA, Foreign, table_env
 
-from nudge_gym import OptimalNudgingAgent
+from nudge_gym import OptimalNudgingAgent, evaluate_gain
 from nudge_gym.agents.agent import run_of
 
 LEARNERS = {
@@ -67,7 +67,8 @@ def test_a_network_of_format_2_acts_as_it_did_and_goes_on_from_its_samples(name,
     ).all() and agent.gain == expected["gain"]
     learner = run_of(agent.learn(12_000)).learner
     assert len(getattr(learner, "network", learner).replay) >= 0.95 * expected["steps"] + 12_000
-    assert agent.gain > expected["gain"] - 0.05 * abs(expected["gain"])
+    earned = evaluate_gain(agent, gym.make_vec(expected["task"], 16), steps=64_000, seed=1).gain
+    assert earned > expected["gain"] - 0.05 * abs(expected["gain"])
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ from nudge_gym.agents.task import Task
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.sampling import Source
-from nudge_gym.sampling.trial import TIME_LIMIT, Trial, Verdict
+from nudge_gym.sampling.trial import LEAST_STEPS, TIME_LIMIT, Trial, Verdict
 from nudge_gym.search import Answer
 
 MOST_COLUMNS, MOST_LEVELS = 4096, 1 << 16
@@ -188,7 +188,7 @@ class FittedLearner(Learner):
     def _phase(self) -> Iterator[Stretch]:
         record, replay, wander = self.record, self.replay, partial(self._explorer.wander, self.guide)
         walked = (record.end - record.start) * (walked_share(record.end / MILLION) if self._branches else 1)
-        trial_start = record.end - max(TRIAL_SHARE * walked, self.stride)
+        trial_start = record.end - max(TRIAL_SHARE * walked, min(LEAST_STEPS, walked / 4), self.stride)
         check_start = trial_start - CHECK_SHARE * walked
         if self.values is None and self.kept is None:
             first = replay.added
