@@ -48,6 +48,8 @@ class Explorer:
 
     def restart(self, which: NDArray[np.bool_] | None = None) -> None:
         which = np.ones(self._source.copies, bool) if which is None else which
+        if not which.any():
+            return
         self._source.restart(which, seed=int(self._rng.integers(2**31)) if which.all() else None)
         self._age[which] = 0
         self._note_starts(which)

@@ -11,6 +11,8 @@ SPREAD_RANGE, SPREAD_WEIGHT = 3.0, 0.05
 """The network's last output is the log of the errors' size, which weighs them: its range, and its share of the loss."""
 PASSES = 2
 """Of a network that is in use. A steep kink, such as that of a backlog, takes many steps to place."""
+PLAIN_EFFECT = 0.02
+"""An action's effect needs no test if its square is this share of the noise's. False ones are far smaller."""
 MOST_SHARED = 256
 """With more inputs, a column's terms are sought among its own and the actions' only, so that time grows linearly."""
 TERM_WORK, LEAST_ROWS = 1 << 27, 2048
@@ -88,8 +90,9 @@ class Regression:
         self.network = Network(inputs.shape[1], self._columns + 1, width, rng, SHARP)
         self.lead = np.zeros(self._columns)
         """By how much the network has lately lessened each column's squared error."""
-        self._evidence = np.zeros((2, 3, self._columns))
-        """Sums, and sums of squares, of what the terms add, what both add, and what the network adds to the terms."""
+        self._evidence = np.zeros((4, 3, self._columns))
+        """For what the terms add, what both add, and what the network adds to the terms: the sum of the gains in
+        squared error, and of their squares; the effects' squares; and the errors'."""
 
     def __call__(self, inputs: Matrix) -> NDArray[np.float64]:
         means, used = self._simple(inputs), self.size * (self.lead > 0)
@@ -116,10 +119,11 @@ class Regression:
         none = targets - simple - outputs[:, :-1] * self.size * (self.lead > 0)
         terms = none - (self._simple(taken) - simple)
         whole = terms - (self.network(taken) - outputs)[:, :-1] * self.size
-        gains = np.array([none**2 - terms**2, none**2 - whole**2, terms**2 - whole**2])
-        gains *= np.exp(-2 * outputs[:, -1:].clip(-SPREAD_RANGE, SPREAD_RANGE))
-        self._evidence *= np.array([EVIDENCE_MEMORY, EVIDENCE_MEMORY**2])[:, None, None]
-        self._evidence += gains.sum(axis=1), (gains**2).sum(axis=1)
+        scale = np.exp(-outputs[:, -1:].clip(-SPREAD_RANGE, SPREAD_RANGE))
+        before, after = np.array([none, none, terms]) * scale, np.array([terms, whole, whole]) * scale
+        gains = before**2 - after**2
+        self._evidence *= EVIDENCE_MEMORY ** np.array([1, 2, 1, 1])[:, None, None]
+        self._evidence += np.array([gains, gains**2, (before - after) ** 2, after**2]).sum(axis=2)
 
     def fit(self, inputs: Matrix, targets: Any, order: Any, held_out: Any, rate: float) -> None:
         if not self.size.any():
@@ -149,8 +153,8 @@ class Regression:
 
     def _shown(self) -> tuple[Any, Any]:
         """For each column, whether the terms tell actions apart, and the network's scale if it does."""
-        gains, squares = self._evidence
-        terms, whole, network = (gains > np.sqrt(squares)) | (squares == 0)
+        gains, squares, effects, errors = self._evidence
+        terms, whole, network = (gains > np.sqrt(squares)) | (effects >= PLAIN_EFFECT * errors)
         return terms, self.size * np.where(terms, network, whole) * (self.lead > 0)
 
     def _simple(self, inputs: Matrix) -> NDArray[np.float64]:

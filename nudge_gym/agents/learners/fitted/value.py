@@ -105,7 +105,8 @@ class Value:
     def fit(self, inputs: Matrix, targets: Any, errors: Any, weights: Any, order: Any, pace: float) -> None:
         """Adam moves all layers towards the targets plus the errors. Then the readout is fitted to the targets."""
         shift, self._fence = float(np.average(targets, weights=weights)), None
-        unit = float(np.sqrt(np.average((targets - shift) ** 2, weights=weights))) or float(np.std(errors))
+        # Values that are all alike still need a unit in which the errors can be held.
+        unit = float(np.sqrt(np.average((targets - shift) ** 2 + (1e-3 * errors) ** 2, weights=weights)))
         if not unit:
             return
         self.network.scale_output(0, self.unit / unit, -shift / self.unit)
