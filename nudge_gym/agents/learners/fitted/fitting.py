@@ -162,7 +162,7 @@ class Fitting:
         usual = float(np.sqrt(np.average(errors**2, weights=weights)))
         if not math.isfinite(usual + worths.sum()):
             raise FloatingPointError
-        if usual and moves_values:
+        if usual and moves_values and (inputs != inputs[0]).any():  # One state alone has no value to fit.
             if is_noisy:
                 self._weights.fit(inputs, errors / usual, order)
             horizon = max(
