@@ -18,7 +18,14 @@ from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.sampling import as_source
 
 pytestmark = expects(
-    UNTRIED, THIN, SLOW, "Interrupted after", "The cap of 12", "When the last plan", "Too few fresh"
+    "The rewards have heavy",
+    UNTRIED,
+    THIN,
+    SLOW,
+    "Interrupted after",
+    "The cap of 12",
+    "When the last plan",
+    "Too few fresh",
 )
 
 
