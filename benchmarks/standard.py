@@ -1,7 +1,6 @@
 """The default agent on the field's standard tasks: as black boxes, as processes, and from today's rule.
 
-Each seed takes about 40 minutes on one core, and 5 more for each process. Finished runs are kept, so it can be stopped
-and resumed.
+It takes many hours. Finished runs are kept, so it can be stopped and resumed, and ``--finished`` reports those alone.
 """
 
 import argparse
@@ -176,7 +175,7 @@ def main():
     parts = [
         METHOD,
         "## Black boxes, from a million samples",
-        "An empty cell was not measured.",
+        "An empty cell, and a task or a budget with no row, was not measured.",
         table(header, rows(as_black_box, BLACK_BOXES, arguments)),
         f"## Processes, in {SECONDS // 60} minutes",
         "The budget is of the clock, so the seconds show how much of a core the run had.",

@@ -37,11 +37,14 @@ def exact(agent, name, **parameters):
 
 
 @pytest.mark.parametrize(
-    ("name", "parameters", "most"),
-    [("LostSales-v0", {"lead_time": 3}, 0.015), ("CrissCross-v0", {"load": "BM", "capacity": 12}, 0.005)],
+    ("name", "parameters", "steps", "most"),
+    [
+        ("LostSales-v0", {"lead_time": 3}, 100_000, 0.015),
+        ("CrissCross-v0", {"load": "BM", "capacity": 12}, 300_000, 0.005),
+    ],
 )
-def test_the_default_agent_takes_the_network_on_a_large_task(name, parameters, most):
-    agent = OptimalNudgingAgent(gym.make_vec(name, 16, **parameters), seed=0).learn(100_000)
+def test_the_default_agent_takes_the_network_on_a_large_task(name, parameters, steps, most):
+    agent = OptimalNudgingAgent(gym.make_vec(name, 16, **parameters), seed=0).learn(steps)
     earned, best = exact(agent, name, **parameters)
     assert (best - earned) / abs(best) < most and "network was chosen" in agent.description
     assert 1.3 * earned < agent.interval[0] < earned and agent.interval[1] == math.inf
