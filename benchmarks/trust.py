@@ -30,7 +30,8 @@ SIMULATORS = {
 METHOD = f"""\
 The default agent, {SEEDS} seeds. A *silent miss* is an interval that excludes the best gain with no caveat. *Lower
 end too high* counts the runs whose policy earns less than that end. The tabular tasks get 10⁶ samples, and the
-simulators of `tests/simulators.py` 12,000. These all keep the table. The network's upper end is always infinite. Its lower end is checked on [the standard tasks](standard.md)."""
+simulators of `tests/simulators.py` 12,000. These all keep the table. The network's upper end is always infinite.
+Its lower end is checked on [the standard tasks](standard.md)."""
 
 
 def two_classes():
