@@ -8,16 +8,34 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import intrinsic, register_jitable
 
 from nudge_gym import _announce
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy"}
+NO_C_ENTRY: dict[str, Any] = {"no_cfunc_wrapper": True}
+"""We pass no compiled function by its address, and an entry point for that is a tenth of the time to compile."""
+NO_ALLOCATION: dict[str, Any] = {"_nrt": False, "error_model": "numpy", **NO_C_ENTRY}
 """Without reference counting, passing tables to a function costs nothing; such a function cannot allocate."""
 rule_function: Callable[[F], F] = once(register_jitable(**NO_ALLOCATION, forceinline=True))
 """Marks a function as usable both from Python and inside a compiled loop. Marking one twice does no harm."""
+
+
+def _short_loops(_typing: Any) -> Any:
+    """Called in a compiled function, it keeps LLVM from unrolling and vectorising that function's loops.
+
+    A loop over a few actions or outcomes gains nothing from either, and the longer code is slow to compile.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        return context.get_dummy_value()
+
+    return numba.types.void(), generate
+
+
+short_loops: Any = intrinsic(_short_loops)
 
 
 class _Announcer(event.Listener):
@@ -39,6 +57,7 @@ def njit(*, cache: bool = True, sources: Sequence[Path] = (), **options: Any) ->
     Numba's cache notices no change in the other files that a function calls into. Name those as ``sources``.
     """
     stamp = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:12]
+    options = NO_C_ENTRY | options
 
     def compile_function(function: F) -> Any:
         if sources:

@@ -1,5 +1,6 @@
 """The ``nudge-gym`` command."""
 
+import gc
 import io
 import sys
 import warnings
@@ -23,6 +24,8 @@ from nudge_gym.core.costs import HOW_TO_SUPPLY
 __all__: list[str] = []
 
 COST_FLAG = "Give --cost KEY to read it from info, or --cost 1 if every step costs the same."
+OBJECTS_PER_COLLECTION = 100_000
+"""Importing and compiling make many objects that stay. At Python's 700, scanning them is a tenth of a first run."""
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 app.command("list")(list_command)
@@ -56,7 +59,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def _say_compiling() -> None:
     _announce.on_compile = None
-    err.print("Compiling, which can take half a minute. Later runs use what is kept of it.", soft_wrap=True)
+    err.print("Compiling, which takes some seconds. Later runs reuse the result.", soft_wrap=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -64,7 +67,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in sys.stdout, sys.stderr:
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="replace")  # Not every console can show ρ.
-    _announce.on_compile = _say_compiling
+    _announce.on_compile, thresholds = _say_compiling, gc.get_threshold()
+    gc.set_threshold(OBJECTS_PER_COLLECTION)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
@@ -74,3 +78,4 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(2)
     finally:
         _announce.on_compile = None
+        gc.set_threshold(*thresholds)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from nudge_gym.models.exact.kernels import Pointers, Targets, Vector, compiled
+from nudge_gym.models.exact.kernels import Pointers, Targets, Vector, compiled, compiled_allocating
 
 STRONG = 0.25
 """A state is merged only along a jump with at least this share of the rate of its likeliest."""
@@ -83,7 +83,7 @@ def _halve(rates: Rates, weight: Vector) -> tuple[Targets, Rates]:
     return group, Rates(coarse.indptr, coarse.target[:size], coarse.rate[:size])
 
 
-@compiled
+@compiled_allocating
 def _pair(
     indptr: Pointers, target: Targets, rate: Vector, group: Targets, leader: Targets, following: Targets
 ) -> int:
@@ -176,7 +176,7 @@ def _split(
         lower_ptr[state + 1], upper_ptr[state + 1] = below, above
 
 
-@compiled
+@compiled_allocating
 def local_shares(indptr: Pointers, target: Targets, rate: Vector, stay: Vector, sweeps: int) -> Vector:
     """Each state's share of time relative to its neighbours, from some steps of the chain.
 
@@ -195,7 +195,7 @@ def local_shares(indptr: Pointers, target: Targets, rate: Vector, stay: Vector, 
     return share
 
 
-@compiled
+@compiled_allocating
 def _sharpened(indptr: Pointers, target: Targets, rate: Vector) -> Vector:
     """The rates, less a part of the flow that each pair of states only passes back and forth."""
     out = rate.copy()

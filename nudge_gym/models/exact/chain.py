@@ -29,8 +29,8 @@ class Chain:
     def __init__(self, problem: Problem, restart: float) -> None:
         n = problem.n_states
         self.problem, self.n_states = problem, n
-        self.indptr = np.zeros(n + 1, np.uint64)
-        _make_room(problem.outcomes[0], problem.n_actions, self.indptr)
+        lengths, self.indptr = np.diff(problem.outcomes[0]), np.zeros(n + 1, np.uint64)
+        np.maximum.reduceat(lengths, np.arange(n) * problem.n_actions).cumsum(out=self.indptr[1:])
         size = int(self.indptr[-1])
         self.target, self.chance = np.empty(size, np.uint32), np.empty(size)
         self.reward, self.cost, self.ending = np.empty(n), np.empty(n), np.empty(n)
@@ -71,16 +71,6 @@ class Chain:
             row = slice(self.indptr[state], self.indptr[state + 1])
             np.add.at(arrivals, self.target[row], self.chance[row])
         return arrivals
-
-
-@compiled
-def _make_room(indptr: Pointers, n_actions: int, room: Pointers) -> None:
-    for state in range(len(room) - 1):
-        longest = np.uint64(0)
-        for row in range(state * n_actions, (state + 1) * n_actions):
-            length = indptr[row + 1] - indptr[row]
-            longest = length if length > longest else longest
-        room[state + 1] = room[state] + longest
 
 
 @compiled

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from nudge_gym._compiled import njit
+from nudge_gym._compiled import NO_ALLOCATION, njit
 
 Vector = NDArray[np.float64]
 Pointers = NDArray[np.uint64]
@@ -23,8 +23,10 @@ Indices = NDArray[np.intp]
 
 EPSILON = 2.0**-52
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
-compiled: Compiler = njit(cache=True, nogil=True, error_model="numpy")
-compiled_fused: Compiler = njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+compiled: Compiler = njit(nogil=True, **NO_ALLOCATION)
+compiled_fused: Compiler = njit(nogil=True, fastmath={"contract"}, **NO_ALLOCATION)
+compiled_allocating: Compiler = njit(nogil=True, error_model="numpy")
+"""For a kernel that makes arrays. Counting their references takes longer to compile."""
 
 CACHED_STATES = 200_000
 """Up to this many states, their values stay in the processor's cache."""

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from nudge_gym.agents.learners.tabular.counts import Counts, counts_njit, entry_means
+from nudge_gym.agents.learners.tabular.counts import Counts, means_of
 from nudge_gym.models import SMDP
 
 FEW_SAMPLES = 4
@@ -38,8 +38,8 @@ class Core(NamedTuple):
 def find_core(counts: Counts, visits: NDArray[np.float64]) -> Core:
     size, (n_states, n_actions) = counts.size[0], visits.shape
     state_visits = visits.sum(axis=1)
-    pointers, targets = _successors(counts, n_states, n_actions)
-    graph = csr_array((np.ones(len(targets)), targets, pointers), shape=(n_states, n_states))
+    pair, arrival = counts.pair[:size], counts.arrival[:size]
+    graph = csr_array((np.ones(size), (pair // n_actions, arrival)), shape=(n_states, n_states))
     component = connected_components(graph, connection="strong")[1]
     weight = np.bincount(component, state_visits)
     inside = component == weight.argmax()
@@ -47,7 +47,6 @@ def find_core(counts: Counts, visits: NDArray[np.float64]) -> Core:
     if weight.max() < weight.sum():
         reached = breadth_first_order(graph, int(inside.argmax()), return_predecessors=False)
         left_behind = np.setdiff1d(np.flatnonzero(state_visits), reached)
-        pair, arrival = counts.pair[:size], counts.arrival[:size]
         trap = ~inside & (weight[component] > SETTLED)
         doomed = pair[inside[pair // n_actions] & trap[arrival]]
         trapped, safe = len(doomed) > 0, visits.copy()
@@ -81,10 +80,7 @@ def randomness(counts: Counts, visits: NDArray[np.float64]) -> float:
 
 def build_model(counts: Counts, core: Core, pseudo_counts: NDArray[np.float64]) -> SMDP:
     """The core's model, where each pair has ``pseudo_counts`` extra samples that lead to the most visited state."""
-    hub = core.hub
-    indptr, next_state, probability, reward, cost = _tabulate(
-        counts, core.states, core.place, core.visits, pseudo_counts, hub
-    )
+    indptr, next_state, probability, reward, cost = _tabulate(counts, core, pseudo_counts)
     mask = core.visits > 0
     try:
         return SMDP(indptr, next_state, probability, reward, cost, mask)
@@ -92,58 +88,30 @@ def build_model(counts: Counts, core: Core, pseudo_counts: NDArray[np.float64]) 
         return SMDP(indptr, next_state, probability, reward, np.maximum(cost, 1e-6 * cost.max()) * mask, mask)
 
 
-@counts_njit
-def _successors(counts: Counts, n_states: int, n_actions: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-    pointers, targets = np.zeros(n_states + 1, np.int32), np.zeros(counts.size[0], np.int32)
-    listed_for, size = np.zeros(n_states, np.int32), 0
-    for state in range(n_states):
-        for action in range(n_actions):
-            entry = counts.latest[state * n_actions + action]
-            while entry >= 0:
-                if listed_for[counts.arrival[entry]] != state + 1:
-                    listed_for[counts.arrival[entry]] = state + 1
-                    targets[size] = counts.arrival[entry]
-                    size += 1
-                entry = counts.earlier[entry]
-        pointers[state + 1] = size
-    return pointers, targets[:size]
-
-
-@counts_njit
 def _tabulate(
-    counts: Counts,
-    states: NDArray[np.intp],
-    place: NDArray[np.int32],
-    visits: NDArray[np.float64],
-    pseudo_counts: NDArray[np.float64],
-    hub: int,
+    counts: Counts, core: Core, pseudo_counts: NDArray[np.float64]
 ) -> tuple[
     NDArray[np.int64], NDArray[np.int32], NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]
 ]:
-    n_actions, room, size = visits.shape[1], counts.size[0] + visits.size, 0
-    indptr, next_state, probability = (
-        np.zeros(visits.size + 1, np.int64),
-        np.zeros(room, np.int32),
-        np.zeros(room),
+    """The arrays of the core's model. A pair's outcomes are its entries, the latest first, and then the hub."""
+    size, shape = counts.size[0], core.visits.shape
+    visits, extra = core.visits.ravel(), pseudo_counts.ravel()
+    row_of_pair = np.full((len(core.place), shape[1]), -1)
+    row_of_pair[core.states] = np.where(core.visits > 0, np.arange(visits.size).reshape(shape), -1)
+    rows = row_of_pair.ravel()[counts.pair[:size]]
+    # An entry has no samples if all of them are in the other part.
+    entries = np.flatnonzero((rows >= 0) & (counts.times[:size] > 0))[::-1]
+    rows, times = rows[entries], counts.times[entries]
+    reward, cost = (
+        np.bincount(rows, mean * (times / visits[rows]), visits.size).astype(float).reshape(shape)
+        for mean in means_of(counts, entries)
     )
-    reward, cost = np.zeros(visits.shape), np.zeros(visits.shape)
-    for row in range(len(states)):
-        for action in range(n_actions):
-            times, extra = visits[row, action], pseudo_counts[row, action]
-            entry = counts.latest[states[row] * n_actions + action] if times else -1
-            while entry >= 0:
-                if not counts.times[entry]:  # All its samples are in the other part.
-                    entry = counts.earlier[entry]
-                    continue
-                mean_reward, mean_cost = entry_means(counts, entry)
-                reward[row, action] += mean_reward * (counts.times[entry] / times)
-                cost[row, action] += mean_cost * (counts.times[entry] / times)
-                next_state[size] = place[counts.arrival[entry]]
-                probability[size] = counts.times[entry] / (times + extra)
-                size += 1
-                entry = counts.earlier[entry]
-            if times and extra:
-                next_state[size], probability[size] = hub, extra / (times + extra)
-                size += 1
-            indptr[row * n_actions + action + 1] = size
-    return indptr, next_state[:size], probability[:size], reward, cost
+    padded = np.flatnonzero((visits > 0) & (extra > 0))
+    rows = np.concatenate([rows, padded])
+    next_state = np.concatenate(
+        [core.place[counts.arrival[entries]], np.full(len(padded), core.hub, np.int32)]
+    )
+    probability = np.concatenate([times, extra[padded]]) / (visits + extra)[rows]
+    # Sparse rows are filled by a counting sort, which keeps the order within each.
+    order = csr_array((probability, (rows, np.arange(len(rows)))), shape=(visits.size, len(rows)))
+    return order.indptr.astype(np.int64), next_state[order.indices], order.data, reward, cost

@@ -10,10 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym._compiled import short_loops
 from nudge_gym.agents.learners.tabular.choice import best_score, random_best
-from nudge_gym.agents.learners.tabular.compiled import Walk, rare_function, rule_function
-from nudge_gym.agents.learners.tabular.counts import Counts, entry_means, new_counts, record, with_room
+from nudge_gym.agents.learners.tabular.compiled import Walk, pasted_function, rare_function, rule_function
+from nudge_gym.agents.learners.tabular.counts import Counts, means_of, new_counts, record, with_room
 from nudge_gym.agents.learners.tabular.records import Record, as_record
+
+Table = NDArray[np.float64]
 
 NOISE_BONUS, NOVELTY_BONUS = 0.2, 0.5
 """After t steps, a pair with n samples of standard deviation σ has the bonus t^¼ (0.2 σ / √n + 0.5 / n). The
@@ -83,40 +86,44 @@ def new_explorer(walk: Walk) -> Explorer:
     )
 
 
-@rule_function
-def _bonus(explorer: Explorer, state: int, action: int) -> float:
-    share = 1 / explorer.visits[state, action]
-    totals = explorer.totals
-    return (
-        totals.noise_weight * explorer.noise[state, action] * np.sqrt(share) + totals.novelty_weight * share
-    )
+# Each function takes the arrays that it needs out of the explorer once. Numba copies the whole tuple at each mention
+# of it, and removing those copies is much of the time to compile.
 
 
 @rule_function
+def _bonus(totals: Record, noise: float, visits: float) -> float:
+    share = 1 / visits
+    return totals.noise_weight * noise * np.sqrt(share) + totals.novelty_weight * share
+
+
+@pasted_function
 def explore(explorer: Explorer, state: int, uniform: float) -> int:
+    totals, visits = explorer.totals, explorer.visits
+    counts, frontier_value = explorer.counts, explorer.frontier_value
     action = random_best(explorer.score, explorer.allowed, state, uniform)
-    totals = explorer.totals
-    if totals.steps - totals.last_new < PATIENCE + totals.tried / 64 and explorer.visits[state, action]:
-        return _steer(explorer, state, action)
+    if totals.steps - totals.last_new < PATIENCE + totals.tried / 64 and visits[state, action]:
+        return _steer(counts, visits, frontier_value, state, action)
     return action
 
 
 @rare_function
-def _steer(explorer: Explorer, state: int, chosen: int) -> int:
+def _steer(counts: Counts, visits: Table, frontier_value: Table, state: int, chosen: int) -> int:
     """The action that leads nearest to untried ones, in a state whose own actions have all been tried."""
-    counts, n_actions, strongest = explorer.counts, explorer.visits.shape[1], 0.0
+    short_loops()
+    latest, earlier, times, arrival = counts.latest, counts.earlier, counts.times, counts.arrival
+    n_actions, strongest = visits.shape[1], 0.0
     for action in range(n_actions):
-        entry, total = counts.latest[state * n_actions + action], 0.0
+        entry, total = latest[state * n_actions + action], 0.0
         while entry >= 0:
-            total += counts.times[entry] * explorer.frontier_value[counts.arrival[entry]]
-            entry = counts.earlier[entry]
-        if total > strongest * explorer.visits[state, action]:
-            strongest, chosen = total / explorer.visits[state, action], action
-    explorer.frontier_value[state] = FRONTIER_DISCOUNT * strongest
+            total += times[entry] * frontier_value[arrival[entry]]
+            entry = earlier[entry]
+        if total > strongest * visits[state, action]:
+            strongest, chosen = total / visits[state, action], action
+    frontier_value[state] = FRONTIER_DISCOUNT * strongest
     return chosen
 
 
-@rule_function
+@pasted_function
 def explore_update(
     explorer: Explorer,
     state: int,
@@ -127,16 +134,16 @@ def explore_update(
     ended: bool,
     uniform: float,
 ) -> bool:
-    totals = explorer.totals
-    full = record(explorer.counts, state * explorer.visits.shape[1] + action, arrival, reward, cost)
+    counts, _, _, visits, noise, _, base, score, value, frontier_value, totals = explorer
+    full = record(counts, state * visits.shape[1] + action, arrival, reward, cost)
     totals.steps += 1
-    explorer.visits[state, action] += 1
-    if explorer.visits[state, action] == 1:
+    visits[state, action] = times = visits[state, action] + 1
+    if times == 1:
         totals.tried += 1
         totals.last_new = totals.steps
-        explorer.frontier_value[state] -= 1 / explorer.visits.shape[1]
-        explorer.base[state, action] = explorer.value[arrival]
-    explorer.score[state, action] = explorer.base[state, action] + _bonus(explorer, state, action)
+        frontier_value[state] -= 1 / visits.shape[1]
+        base[state, action] = value[arrival]
+    score[state, action] = base[state, action] + _bonus(totals, noise[state, action], times)
     if totals.steps >= totals.next_plan:
         _plan(explorer)
     return full
@@ -145,15 +152,17 @@ def explore_update(
 @rare_function
 def _plan(explorer: Explorer) -> None:
     """Relative value iteration on nudged rewards plus bonuses, from the last plan's values."""
-    totals, counts = explorer.totals, explorer.counts
-    _pay(explorer)
+    short_loops()
+    totals, entries, states = explorer.totals, explorer.counts.size[0], len(explorer.value)
+    if not np.isnan(totals.rho):
+        _pay(explorer)
     # Weights that grow as a power of the samples keep a steady share of them on doubtful actions.
     totals.bonus_scale = totals.steps**0.25
     noise, novelty = NOISE_BONUS * totals.bonus_scale, NOVELTY_BONUS * totals.bonus_scale
     totals.noise_weight = noise / totals.unit
-    deterministic = counts.size[0] == totals.tried
+    deterministic = entries == totals.tried
     totals.novelty_weight = novelty * (0.1 if deterministic else 1.0)
-    work = counts.size[0] + 2 * totals.tried + explorer.value.size
+    work = entries + 2 * totals.tried + states
     pause = max(MIN_SWEEPS * work / WORK_PER_STEP, totals.steps / 64)
     totals.next_plan = totals.steps + pause
     for _ in range(min(round(pause * WORK_PER_STEP / work), MAX_SWEEPS)):
@@ -162,59 +171,62 @@ def _plan(explorer: Explorer) -> None:
 
 
 @rule_function
-def _clear(explorer: Explorer, table: NDArray[np.float64]) -> None:
+def _clear(seen: NDArray[np.bool_], table: Table) -> None:
     for state in range(table.shape[0]):
-        if explorer.seen[state]:
+        if seen[state]:
             for action in range(table.shape[1]):
                 table[state, action] = 0.0
 
 
-@rule_function
+@pasted_function
 def _pay(explorer: Explorer) -> None:
-    counts, totals = explorer.counts, explorer.totals
-    if np.isnan(totals.rho):
-        return
-    _clear(explorer, explorer.nudged)
-    nudged, visits = explorer.nudged.flat, explorer.visits.flat
-    for entry in range(counts.size[0]):
-        reward, cost = entry_means(counts, entry)
-        pair = counts.pair[entry]
-        nudged[pair] += (reward - totals.rho * cost) * counts.times[entry] / visits[pair]
+    counts, totals, nudged, visits = (
+        explorer.counts,
+        explorer.totals,
+        explorer.nudged.flat,
+        explorer.visits.flat,
+    )
+    entries, pairs, times = counts.size[0], counts.pair, counts.times
+    _clear(explorer.seen, explorer.nudged)
+    for entry in range(entries):
+        reward, cost = means_of(counts, entry)
+        pair = pairs[entry]
+        nudged[pair] += (reward - totals.rho * cost) * times[entry] / visits[pair]
     unit = 0.0
-    for entry in range(counts.size[0]):
-        unit = max(unit, abs(nudged[counts.pair[entry]]))
+    for entry in range(entries):
+        unit = max(unit, abs(nudged[pairs[entry]]))
     totals.unit = unit if unit else 1.0
 
 
-@rule_function
+@pasted_function
 def _sweep(explorer: Explorer) -> float:
     """Back up every state seen, and return how far the values still move against each other."""
-    counts, totals, value, base = explorer.counts, explorer.totals, explorer.value, explorer.base
-    _clear(explorer, base)
-    ahead = base.flat
+    counts, seen, allowed, visits, noise, nudged, base, score, value, _, totals = explorer
+    ahead, pairs, times, arrivals = base.flat, counts.pair, counts.times, counts.arrival
+    _clear(seen, base)
     for entry in range(counts.size[0]):
-        ahead[counts.pair[entry]] += counts.times[entry] * value[counts.arrival[entry]]
+        ahead[pairs[entry]] += times[entry] * value[arrivals[entry]]
     # A slight discount bounds the values of states that cannot be reached again.
     keep = 1 - 1 / (100 + totals.tried)
     top, least, most = -np.inf, np.inf, -np.inf
     for state in range(value.size):
-        if explorer.seen[state]:
+        if seen[state]:
             for action in range(base.shape[1]):
-                visits = explorer.visits[state, action]
-                if visits:
-                    paid = explorer.nudged[state, action] / totals.unit
-                    base[state, action] = paid + keep * base[state, action] / visits
-                    explorer.score[state, action] = base[state, action] + _bonus(explorer, state, action)
-            best = best_score(explorer.score, explorer.allowed, state)
+                tries = visits[state, action]
+                if tries:
+                    worth = nudged[state, action] / totals.unit + keep * base[state, action] / tries
+                    base[state, action] = worth
+                    score[state, action] = worth + _bonus(totals, noise[state, action], tries)
+            best = best_score(score, allowed, state)
             if best == np.inf:  # An untried action counts as a stay that pays more than any bonus.
                 best = keep * value[state] + totals.bonus_scale
             change = (1 - DAMPING) * (best - value[state])
             value[state] += change
             top, least, most = max(top, value[state]), min(least, change), max(most, change)
     for state in range(value.size):
-        if explorer.seen[state]:
+        if seen[state]:
             value[state] -= top
             for action in range(base.shape[1]):
                 base[state, action] -= top
-                explorer.score[state, action] -= top
+                score[state, action] -= top
     return most - least

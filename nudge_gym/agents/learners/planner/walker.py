@@ -104,12 +104,16 @@ def new_walker(walk: Walk) -> Walker:
 
 @rule_function
 def _act(walker: Walker, state: int, uniform: float) -> int:
-    steps = walker.explorer.totals.steps
-    if steps < walker.stretches.local_end and walker.policy[state] >= 0:
-        if steps < walker.stretches.trial_end:
-            return walker.policy[state]
-        return random_best(walker.optimism, walker.explorer.allowed, state, uniform)
-    return explore(walker.explorer, state, uniform)
+    explorer, stretches, planned, optimism = (
+        walker.explorer,
+        walker.stretches,
+        walker.policy[state],
+        walker.optimism,
+    )
+    steps, allowed = explorer.totals.steps, explorer.allowed
+    if steps < stretches.local_end and planned >= 0:
+        return planned if steps < stretches.trial_end else random_best(optimism, allowed, state, uniform)
+    return explore(explorer, state, uniform)
 
 
 @rule_function
@@ -123,31 +127,31 @@ def walk_update(
     ended: bool,
     uniform: float,
 ) -> bool:
-    explorer, stretches = walker.explorer, walker.stretches
-    on_trial = explorer.totals.steps < stretches.trial_end
-    follows_plan = action == walker.policy[state]
+    explorer, all_held, policy, bias, worth, optimism, recent, stretches, _ = walker
+    counts, totals, all_visits, noise = explorer.counts, explorer.totals, explorer.visits, explorer.noise
+    on_trial, planned, all_moments = totals.steps < stretches.trial_end, policy[state], counts.moments
     full = explore_update(explorer, state, action, reward, cost, arrival, ended, uniform)
-    counts, visits = explorer.counts, explorer.visits[state, action]
-    entry = find_entry(counts, state * explorer.visits.shape[1] + action, arrival)
-    if visits > FIRST_KEPT and int(visits) % (HOLD_OF_PLAN if follows_plan else HOLD_EVERY) == 0:
-        held, moments = walker.held[entry], counts.moments[entry]
+    visits = all_visits[state, action]
+    entry = find_entry(counts, state * all_visits.shape[1] + action, arrival)
+    if visits > FIRST_KEPT and np.int64(visits) % (HOLD_OF_PLAN if action == planned else HOLD_EVERY) == 0:
+        held, moments = all_held[entry], all_moments[entry]
         held.times += 1
         held.reward += reward - moments.first_reward
         held.cost += cost - moments.first_cost
-    sample = walker.recent[int(stretches.logged) & (RECENT - 1)]
+    sample = recent[np.int64(stretches.logged) & (RECENT - 1)]
     sample.entry, sample.reward, sample.cost = entry, reward, cost
     stretches.logged += 1
     if on_trial:
-        surplus = reward - stretches.claim * cost + walker.bias[arrival] - walker.bias[state]
+        surplus = reward - stretches.claim * cost + bias[arrival] - bias[state]
         stretches.trial_steps += 1
         stretches.trial_cost += cost
         stretches.surplus += surplus
         stretches.squares += surplus * surplus
-    if explorer.totals.steps < stretches.local_end and walker.policy[state] >= 0:
-        if walker.worth[state, action] == np.inf:
-            walker.worth[state, action] = walker.worth[state, walker.policy[state]]
-        bonus = LOCAL_BONUS * explorer.totals.bonus_scale * explorer.noise[state, action] / np.sqrt(visits)
-        walker.optimism[state, action] = walker.worth[state, action] + bonus
+    if totals.steps < stretches.local_end and planned >= 0:
+        if worth[state, action] == np.inf:
+            worth[state, action] = worth[state, planned]
+        bonus = LOCAL_BONUS * totals.bonus_scale * noise[state, action] / np.sqrt(visits)
+        optimism[state, action] = worth[state, action] + bonus
     return full
 
 

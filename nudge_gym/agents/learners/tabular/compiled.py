@@ -19,15 +19,17 @@ from numba import float64, int64, typeof
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from nudge_gym._compiled import NO_ALLOCATION, njit
+from nudge_gym._compiled import NO_ALLOCATION, njit, short_loops
 from nudge_gym._compiled import rule_function as rule_function
 from nudge_gym.envs import sampling
 from nudge_gym.envs.sampling import Dynamics, draw_state, draw_transition
 
 rare_function = register_jitable(**NO_ALLOCATION)
 """As ``rule_function``, for a function that is kept out of the hot path."""
+pasted_function: Callable[[Any], Any] = njit(cache=False, inline="always", **NO_ALLOCATION)
+"""Numba copies such a function into its compiled caller. Any other is optimised and turned into machine
+code once for itself, and again for each function above it."""
 rule_function(draw_state)
-rule_function(draw_transition)
 
 
 class Walk(NamedTuple):
@@ -59,15 +61,14 @@ class Compiled(NamedTuple):
 
 
 @rule_function
-def _arrive(walk: Walk, dynamics: Dynamics, state: int) -> None:
-    walk.state[0] = state
-    if not walk.seen[state]:
-        walk.seen[state] = True
-        for action in range(walk.allowed.shape[1]):
-            walk.allowed[state, action] = dynamics.mask[state, action]
+def _arrive(position: Any, seen: Any, allowed: Any, mask: Any, state: Any) -> None:
+    position[0] = state
+    if not seen[state]:
+        seen[state] = True
+        for action in range(allowed.shape[1]):
+            allowed[state, action] = mask[state, action]
 
 
-@rule_function
 def draw_restart(dynamics: Dynamics, cumulative: NDArray[np.float64], rng: np.random.Generator) -> int:
     """A state by these cumulative odds, or uniformly if there are none."""
     if not len(cumulative):
@@ -81,6 +82,8 @@ def draw_restart(dynamics: Dynamics, cumulative: NDArray[np.float64], rng: np.ra
 @cache
 def compile_rule(rule: UpdateRule) -> Compiled:
     act, update = rule
+    pasted_act, pasted_update = map(pasted_function, rule)
+    pasted_draw, pasted_restart = map(pasted_function, (draw_transition, draw_restart))
     sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(sampling.__file__)]
     sources += [Path(inspect.getfile(function)) for function in rule]
     if (home := sources[-1].parent).name not in (
@@ -101,19 +104,25 @@ def compile_rule(rule: UpdateRule) -> Compiled:
         restart_every: int,
         restart_odds: NDArray[np.float64],
     ) -> None:
-        _arrive(walk, dynamics, walk.state[0])
+        short_loops()
+        position, taken, uniform, seen, allowed, earned = walk
+        mask = dynamics.mask
+        _arrive(position, seen, allowed, mask, position[0])
         for _ in range(steps):
-            state = walk.state[0]
-            action = act(memory, state, walk.uniform[0])
-            arrival, reward, cost = draw_transition(dynamics, state, action, task_rng)
-            _arrive(walk, dynamics, arrival)
-            walk.uniform[0] = rng.random()
-            full = update(memory, state, action, reward, cost, arrival, arrival == recurrent, walk.uniform[0])
-            walk.steps[0] += 1
-            walk.earned[0] += reward
-            walk.earned[1] += cost
-            if restart_every and walk.steps[0] % restart_every == 0:
-                _arrive(walk, dynamics, draw_restart(dynamics, restart_odds, task_rng))
+            state = position[0]
+            action = pasted_act(memory, state, uniform[0])
+            drawn, reward, cost = pasted_draw(dynamics, state, action, task_rng)
+            arrival = np.int64(drawn)  # A second type of integer would compile each function twice.
+            _arrive(position, seen, allowed, mask, arrival)
+            uniform[0] = rng.random()
+            full = pasted_update(
+                memory, state, action, reward, cost, arrival, arrival == recurrent, uniform[0]
+            )
+            taken[0] += 1
+            earned[0] += reward
+            earned[1] += cost
+            if restart_every and taken[0] % restart_every == 0:
+                _arrive(position, seen, allowed, mask, pasted_restart(dynamics, restart_odds, task_rng))
             if full:
                 return
 

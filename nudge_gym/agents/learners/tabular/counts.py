@@ -3,7 +3,6 @@
 Rewards and costs are kept apart, so the counts are valid at every ρ.
 """
 
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,6 @@ from numpy.typing import NDArray
 from nudge_gym._compiled import njit
 from nudge_gym.agents.learners.tabular.compiled import rule_function
 from nudge_gym.agents.learners.tabular.records import record_array
-
-counts_njit = njit(sources=[Path(__file__)])
-"""Compiles a function of another file that takes ``Counts``, so that its cache follows this file too."""
 
 
 class Moments(NamedTuple):
@@ -77,11 +73,12 @@ def _rehash(counts: Counts) -> None:
 
 @rule_function
 def _slot(counts: Counts, pair: int, arrival: int) -> int:
-    last = len(counts.slots) - 1
+    slots, pairs, arrivals = counts.slots, counts.pair, counts.arrival
+    last = len(slots) - 1
     slot = ((pair * 40503 + arrival) * 2654435761 >> 13) & last
     while True:
-        entry = counts.slots[slot]
-        if entry < 0 or (counts.pair[entry] == pair and counts.arrival[entry] == arrival):
+        entry = slots[slot]
+        if entry < 0 or (pairs[entry] == pair and arrivals[entry] == arrival):
             return slot
         slot = (slot + 1) & last
 
@@ -94,41 +91,39 @@ def find_entry(counts: Counts, pair: int, arrival: int) -> int:
 @rule_function
 def record(counts: Counts, pair: int, arrival: int, reward: float, cost: float) -> bool:
     """Count one transition, and return whether the table is now full."""
-    slot, moments = _slot(counts, pair, arrival), counts.moments
-    entry = counts.slots[slot]
+    size, pairs, arrivals, times, moments, earlier, latest, slots = counts
+    slot = _slot(counts, pair, arrival)
+    entry = slots[slot]
     if entry < 0:
-        counts.slots[slot] = entry = counts.size[0]
-        counts.size[0] += 1
-        counts.pair[entry], counts.arrival[entry] = pair, arrival
-        counts.earlier[entry], counts.latest[pair] = counts.latest[pair], entry
+        slots[slot] = entry = size[0]
+        size[0] += 1
+        pairs[entry], arrivals[entry] = pair, arrival
+        earlier[entry], latest[pair] = latest[pair], entry
         moments[entry].first_reward, moments[entry].first_cost = reward, cost
-    counts.times[entry] += 1
-    reward -= moments[entry].first_reward
-    cost -= moments[entry].first_cost
+    times[entry] += 1
+    own = moments[entry]
+    reward -= own.first_reward
+    cost -= own.first_cost
     if reward or cost:
-        moments[entry].reward += reward
-        moments[entry].cost += cost
-        moments[entry].reward_squares += reward * reward
-        moments[entry].cost_squares += cost * cost
-        moments[entry].products += reward * cost
-    return counts.size[0] == len(counts.pair)
+        own.reward += reward
+        own.cost += cost
+        own.reward_squares += reward * reward
+        own.cost_squares += cost * cost
+        own.products += reward * cost
+    return size[0] == len(pairs)
 
 
 @rule_function
-def entry_means(counts: Counts, entry: int) -> tuple[float, float]:
-    """An entry's mean reward and cost."""
-    moments, times = counts.moments, counts.times[entry]
-    return (
-        moments[entry].first_reward + moments[entry].reward / times,
-        moments[entry].first_cost + moments[entry].cost / times,
-    )
+def means_of(counts: Counts, entries: Any) -> tuple[Any, Any]:
+    """The mean reward and cost of one entry or, outside compiled code, of several."""
+    moments, times = counts.moments[entries], counts.times[entries]
+    return moments["first_reward"] + moments["reward"] / times, moments["first_cost"] + moments[
+        "cost"
+    ] / times
 
 
-@rule_function
-def entry_scatter(counts: Counts, entry: int, rho: float) -> float:
-    """The sum of squared deviations of an entry's nudged rewards from their mean."""
-    moments = counts.moments
-    squares = moments[entry].reward_squares + rho * (
-        rho * moments[entry].cost_squares - 2 * moments[entry].products
-    )
-    return max(squares - (moments[entry].reward - rho * moments[entry].cost) ** 2 / counts.times[entry], 0.0)
+def scatter_of(counts: Counts, rho: float) -> NDArray[np.float64]:
+    """For each entry, the sum of squared deviations of its nudged rewards from their mean."""
+    moments, times = counts.moments[: counts.size[0]], counts.times[: counts.size[0]]
+    squares = moments["reward_squares"] + rho * (rho * moments["cost_squares"] - 2 * moments["products"])
+    return np.maximum(squares - (moments["reward"] - rho * moments["cost"]) ** 2 / times, 0.0)
