@@ -103,6 +103,8 @@ class Masks:
             return self.all_allowed(count)
         if isinstance(masks, AlreadyRead):
             return np.asarray(masks).reshape(count, -1)
+        if isinstance(masks, list) and {getattr(mask, "shape", None) for mask in masks} == {(self.width,)}:
+            masks = np.array(masks)
         if isinstance(masks, np.ndarray) and masks.shape == (count, self.width) and not self.actions.parts:
             flags = masks.astype(bool) if masks.dtype != object else None
             if flags is not None and (masks.dtype == bool or (flags == masks).all()):

@@ -242,8 +242,8 @@ def by_network(policy: Data, observations: np.ndarray, masks: np.ndarray | None)
         each = [scores(part, values) for part, values in zip(parts, actions.T, strict=True)]
         return np.sum(each, axis=0) + policy["null_weight"] * outputs[-1] * rests
 
-    best, may_rest = [], len(parts) > 1
-    for part in parts:
+    best, stirred, may_rest = [], [], len(parts) > 1
+    for place, part in enumerate(parts):
         if part["levels"]:
             values = part["low"] + np.arange(part["levels"])
             values = (
@@ -251,10 +251,13 @@ def by_network(policy: Data, observations: np.ndarray, masks: np.ndarray | None)
             )
             best.append(values[scores(part, values).argmax()])
             may_rest &= part["null"] in values
+            if len(others := values[values != part["null"]]):
+                stirred.append(null.copy())
+                stirred[-1][place] = others[scores(part, others).argmax()]
         else:
             peak = part["centre"] + part["scale"] * outputs[part["peak"]]
             best.append(np.clip(np.rint(peak) if part["whole"] else peak, part["low"], part["high"]))
-    options = np.array([best, *[null] * may_rest])
+    options = np.array([best, *[null, *stirred] * may_rest])
     chosen = options[[totals(options).argmax()]]
     if masks is not None and masks.shape[1] > sum(policy["levels"]):
         options = numbered(policy, np.flatnonzero(joint_flags(policy, masks)[0]))

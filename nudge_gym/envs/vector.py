@@ -30,7 +30,7 @@ class NativeVectorEnv(SyncVectorEnv):
     """Steps all copies of a task at once, to the same results as ``SyncVectorEnv``.
 
     Each copy keeps its own random stream. Whatever reaches for the copies themselves (``envs``, ``call``,
-    ``set_attr``, ``render``) may change them, so from then on they are stepped one by one.
+    ``set_attr``, ``render``) may change them, so from then on they are stepped one by one. Asking for masks does not.
     """
 
     def __init__(self, task: Any, num_envs: int) -> None:
@@ -96,6 +96,15 @@ class NativeVectorEnv(SyncVectorEnv):
             np.zeros(n, bool),
             infos,
         )
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        if self._native and name == "has_wrapper_attr":
+            return tuple(each.has_wrapper_attr(*args, **kwargs) for each in self._copies)
+        if self._native and name == "action_masks" and self._states is not None:
+            if self._masks is not None:
+                return tuple(self._masks.astype(bool))
+            return (self._copies[0].action_masks(),) * self.num_envs  # They do not depend on the state.
+        return super().call(name, *args, **kwargs)
 
     def close_extras(self, **kwargs: Any) -> None:
         for each in vars(self).get("envs", ()):

@@ -92,6 +92,24 @@ def _draw(outputs: Matrix, part: Any, mask: Any, heat: float, draw: float, but: 
 
 
 @fast
+def _stir(outputs: Matrix, parts: Any, mask: Any, action: Any, odds: Any) -> None:
+    """If the action is null, change the whole part that loses the least by it."""
+    for place in range(len(parts)):
+        if action[place] != parts[place].null:
+            return
+    best, level, least = -1, 0.0, 1e300
+    for place in range(len(parts)):
+        part = parts[place]
+        if part.levels:
+            other = _draw(outputs, part, mask, 0.0, 0.0, part.null, odds)
+            loss = _score(outputs, part, part.null) - _score(outputs, part, other)
+            if other != part.null and loss < least:
+                best, level, least = place, other, loss
+    if best >= 0:
+        action[best] = level
+
+
+@fast
 def choose(outputs: Matrix, parts: Any, masks: Any, heat: float, draws: Any, busy: Any, chosen: Any) -> None:
     """Draw each part by itself into ``busy``. ``chosen`` is that, or else the null action. No heat gives the best.
 
@@ -104,12 +122,17 @@ def choose(outputs: Matrix, parts: Any, masks: Any, heat: float, draws: Any, bus
             part = parts[place]
             null[place] = part.null
             may_rest &= part.levels == 0 or mask[part.flags + int(part.null - part.low)]
-            busy[row, place] = chosen[row, place] = _draw(own, part, mask, 0.0, 0.0, part.low - 1, odds)
+            busy[row, place] = _draw(own, part, mask, 0.0, 0.0, part.low - 1, odds)
+        if may_rest:
+            _stir(own, parts, mask, busy[row], odds)
         rests = may_rest and _total(own, parts, null) + heat * draws[row, -1] > _total(own, parts, busy[row])
-        for place in range(len(parts)):
-            if heat > 0:
+        if heat > 0:
+            for place in range(len(parts)):
                 part = parts[place]
                 busy[row, place] = _draw(own, part, mask, heat, draws[row, place], part.low - 1, odds)
+            if may_rest:
+                _stir(own, parts, mask, busy[row], odds)
+        for place in range(len(parts)):
             chosen[row, place] = null[place] if rests else busy[row, place]
 
 
