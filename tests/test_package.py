@@ -30,10 +30,12 @@ def test_importing_loads_nothing_heavy():
     assert "gymnasium" in loaded and not {"torch", "numba", "matplotlib", "scipy", "pandas"} & set(loaded)
 
 
-def test_the_main_job_needs_no_torch():
+def test_the_main_job_needs_no_torch_and_compiles_only_once():
     arguments = ["train", "AccessControl-v0", "--steps=5000"]
-    done = python(f"import sys; sys.modules['torch'] = None; import nudge_gym.cli as c; c.main({arguments})")
-    assert "Exact optimum" in done.stdout, done.stderr
+    job = f"import sys; sys.modules['torch'] = None; import nudge_gym.cli as c; c.main({arguments})"
+    first, second = python(job), python(job)
+    assert "Exact optimum" in first.stdout, first.stderr
+    assert second.stdout == first.stdout and "Compiling" not in second.stderr
 
 
 def test_gym_make_imports_the_package_by_itself():

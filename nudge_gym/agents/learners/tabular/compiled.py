@@ -26,10 +26,18 @@ from nudge_gym.envs.sampling import Dynamics, draw_state, draw_transition
 
 rare_function = register_jitable(**NO_ALLOCATION)
 """As ``rule_function``, for a function that is kept out of the hot path."""
-pasted_function: Callable[[Any], Any] = njit(cache=False, inline="always", **NO_ALLOCATION)
-"""Numba copies such a function into its compiled caller. Any other is optimised and turned into machine
-code once for itself, and again for each function above it."""
 rule_function(draw_state)
+
+
+def pasted_function(function: Callable[..., Any]) -> Any:
+    """Numba copies such a function into its compiled caller.
+
+    Any other is optimised and turned into machine code once for itself, and again for each function above it.
+    """
+    pasted: Any = njit(cache=False, inline="always", **NO_ALLOCATION)(function)
+    # The cache finds a closure by a hash of what it holds, and this name would otherwise be random in each process.
+    pasted._set_uuid(f"{function.__module__}.{function.__qualname__}")
+    return pasted
 
 
 class Walk(NamedTuple):
