@@ -26,8 +26,8 @@ each task at 10⁵ samples on 2 other seeds, and its figure at 10⁴ comes from 
 picked for each task on the reported seeds, which favours it. PSRL, UCRL2B and IMED-RL are also told the range of the
 task's rewards, as their authors assume. They keep every possible transition, so Tracking is too large for them and is
 left out. Mean regrets are floored at 1e-6, so a task that both sides solve is a tie. A few unlucky seeds can decide a
-task's mean. The constants of `online=True` were chosen on 30 other instances, but one exponent was raised because two
-of the first 30 seeds here had stayed with a wrong action on Toymaker."""
+task's mean. The constants of `online=True` were chosen on 30 other instances and, for one exponent, on the first 30
+seeds of Toymaker here, so that row is not unseen."""
 
 
 def runs(name, seeds, jobs, online):

@@ -90,8 +90,8 @@ def main() -> None:
 Each row is {arguments.logs} logs, each one run of a process whose operators follow a rule but take any available
 action in 30% of steps. Rewards have added noise of 30% of their root mean square, and durations vary by half their
 mean. The rule is given to `recommend`, and every policy is judged by its exact gain. *Regret* is that of the rule.
-The advice's constants were chosen on other processes, which `--tuning` runs. Two parts of its method, the
-allowance for near misses and the check for traps, were added after these processes had shown the need.
+The advice's constants were chosen on other processes, which `--tuning` runs. Its allowance for near misses
+and its check for traps rest on the processes here, so these are not wholly unseen.
 
 - *Plain* is the optimum of the estimated model. *Worse* is the share of logs whose policy earns less than the rule, by
   over {HARM:.1%} of the best gain. *Gap closed* is the mean lead over the rule, as a share of the optimum's.

@@ -100,7 +100,7 @@ def more_seeds(options):
 
 {table(["Mean regret", *(f"`{name}`" for name in leaders)], rows)}
 
-Here nudging has {np.exp(np.mean(np.log(ratios))):.2f} times the running ratio's regret. Go by this figure.
+Here nudging has {np.exp(np.mean(np.log(ratios))):.2f} times the running ratio's regret.
 """
 
 
@@ -131,7 +131,7 @@ def lead(ours, theirs):
     sides = [rows.policy_gain.to_numpy() for rows in (ours, theirs)]
     first, second = (rng.choice(side, (RESAMPLES, len(side))).mean(axis=1) for side in sides)
     low, high = np.quantile(first - second, [0.025, 0.975])
-    verdict = "ahead" if low > 0 else "behind" if high < 0 else "level"
+    verdict = "ahead" if low > 0 else "behind" if high < 0 else "cannot tell"
     return f"{verdict}: {sides[0].mean() - sides[1].mean():+.2g} [{low:+.2g}, {high:+.2g}]"
 
 
@@ -168,7 +168,6 @@ def report(usual, unequal, options):
         method: np.exp(np.mean([np.log(max(found[method].regret.mean(), LEAST_REGRET)) for found in exact]))
         for method in (NUDGED, *BASELINES, TOLD)
     }
-    rival = min(BASELINES, key=regret.get)
     regrets = ", ".join(f"`{method}` {share:.2%}" for method, share in regret.items())
     missing = [task for task in {**USUAL, **UNEQUAL} if task not in {**usual, **unequal}]
     return f"""
@@ -191,13 +190,13 @@ has the load BM and a capacity of 20. These budgets show early learning only: Mu
 {table(["", *unequal], field)}
 
 Where the optimum is known, the geometric mean of the regret is: {regrets}.
-Nudging has {regret[NUDGED] / regret[rival]:.2f} times the regret of the best baseline, `{rival}`. `{TOLD}`
-is a control that no user could run: nudged PPO with ρ fixed at the exact optimum. It shows what a better ρ could give.
+`{TOLD}` is a control that no user could run: nudged PPO with ρ fixed at the exact optimum.
+It shows what a better ρ could give.
 
 The tasks are in `benchmarks/sb3_tasks.py`. All methods share these settings: `{SETTINGS}`.
 `VecNormalize` scales the rewards of `ppo`, `deep-discounted` and `deep-duration`; the others get nudging's unit of pay.
-On tasks with no episodes, `ppo` [pays each rollout at its own gain](../../docs/sb3.md#what-a-phase-does), an idea
-that it takes from the running ratio. That was settled on other parameters of machine wear and other random tasks.
+On tasks with no episodes, `ppo` [pays each rollout at its own gain](../../docs/sb3.md#what-a-phase-does), as the
+running ratio does. That rule was tuned on other parameters of machine wear and on other random tasks.
 The nudged agent spends about 8% of its steps on measuring, and acts by the best policy that it saw. The baselines
 train on every step, and act by their last.
 """

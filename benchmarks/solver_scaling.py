@@ -115,7 +115,8 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         body = f"""
-The models are those of [solver.md](solver.md), with 4 actions and 5 successors, at the default tolerance.
+The models are those of [solver_models.py](../solver_models.py), with 4 actions and 5 successors, at the
+default tolerance.
 
 ## Growth
 Seconds to solve fast-mixing models, and the factor over a tenth of the states. The sizes take turns, so each

@@ -1,5 +1,6 @@
-"""The speed and memory of sampling and learning, each beside its peer. Takes about six minutes."""
+"""The speed and memory of sampling and learning, each beside its peer."""
 
+import argparse
 import os
 import random
 import subprocess
@@ -75,7 +76,7 @@ def compiled_loop():
     ours, plain = 5e6 / ours, 2e5 / plain
     return (
         f"On access control, the published Q-learning takes {ours:,.0f} samples a second, and plain Python "
-        f"Q-learning through `env.step` {plain:,.0f}: **{ours / plain:.0f} times** as many."
+        f"Q-learning through `env.step` {plain:,.0f}: {ours / plain:.0f} times as many."
     )
 
 
@@ -126,14 +127,7 @@ def large_task():
 
 def starting():
     ours, theirs = race(*(partial(python, "-c", f"import {name}") for name in ("nudge_gym", "gymnasium")))
-    with tempfile.TemporaryDirectory() as cache:
-        job = partial(python, "-m", "nudge_gym", "train", "AccessControl-v0", NUMBA_CACHE_DIR=cache)
-        first, later = seconds(job), seconds(job)
-    return (
-        f"`import nudge_gym` takes {ours:.2f} s, **{ours / theirs:.2f} times** as long as `import gymnasium`. "
-        f"`nudge-gym train AccessControl-v0` takes **{first:.0f} s** with its first compilation, and {later:.1f} s "
-        "after that."
-    )
+    return f"`import nudge_gym` takes {ours:.2f} s, {ours / theirs:.2f} times as long as `import gymnasium`."
 
 
 def two_workers():
@@ -146,28 +140,38 @@ def two_workers():
     one, two = (seconds(partial(compare, jobs, "--steps=1e6")) for jobs in (1, 2))
     return (
         f"`nudge-gym compare AccessControl-v0 Queue-v0 --steps 1e6` takes {one:.0f} s with one worker and {two:.0f} s "
-        f"with two: **{one / two:.2f} times** as fast."
+        f"with two: {one / two:.2f} times as fast."
     )
 
 
-def main():
-    warnings.simplefilter("ignore")
-    parts = [
-        "## Sampling",
-        compiled_loop(),
+PARTS = {
+    "loop": lambda: ["## The compiled loop", compiled_loop()],
+    "steps": lambda: [
+        "## Stepping from Python",
         "Random actions through `gym.make`, resets included; ours are inside `NudgedRewardWrapper`.",
         table(["task", "µs a step", "FrozenLake-v1", "our speed over its"], steps()),
-        "## The default agent",
+    ],
+    "table": lambda: [
+        "## The default agent's table",
         "Its time, and that time over compiled discounted Q-learning's for the same samples.",
         table(["task", "ms for 10⁵", "ratio", "ms for 10⁶", "ratio"], default_agent()),
+    ],
+    "large": lambda: [
+        "## A large table",
         "On a random task of 100,000 states and 4 actions. Memory is the peak of the whole process.",
         table(["samples", "MB", "seconds", "ratio", "share of the best gain", "Q-learning's"], large_task()),
-        "## Starting",
-        starting(),
-        "## Two workers",
-        two_workers(),
-    ]
-    record("speed", "Speed and memory of learning", "\n\n".join(parts), ("numpy", "numba", "gymnasium"))
+    ],
+    "import": lambda: ["## Importing", starting()],
+    "workers": lambda: ["## Two workers", two_workers()],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    warnings.simplefilter("ignore")
+    texts = [text for name in parser.parse_args().parts for text in PARTS[name]()]
+    record("speed", "The speed of learning", "\n\n".join(texts), ("numpy", "numba", "gymnasium"))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Runs the docs: a page's Python blocks in one namespace, and the ``nudge-gym`` lines of its bash blocks."""
 
+import pkgutil
 import re
 import shlex
 import shutil
@@ -8,7 +9,11 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("benchmarks/**/*.md"))]
+PAGES = [
+    *sorted(ROOT.glob("*.md")),
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("benchmarks/**/*.md")),
+]
 
 
 def blocks(page):
@@ -37,6 +42,8 @@ def test_links_lead_somewhere(page):
     ):
         path = page.parent / target if target else page
         assert path.exists(), target
-        if anchor:
+        if anchor and path.suffix == ".rst":
+            assert callable(pkgutil.resolve_name(anchor))
+        elif anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w\- ]", "", text.lower()).replace(" ", "-") for text in headings]

@@ -1,4 +1,9 @@
-"""The best policy whose measures keep to given levels."""
+"""The best policy whose measures keep to given levels.
+
+At any prices, an ordinary solve of the reward plus the priced measures proves a ceiling on the gain. The best mixture
+of the policies found so far gives the next prices. The final mixture becomes one policy, whose own evaluation proves
+the floor.
+"""
 
 import math
 from collections.abc import Callable, Mapping

@@ -1,4 +1,15 @@
-"""The gain and bias of one policy after another, by the linear solver that suits the problem."""
+"""The gain and bias of one policy after another, by the linear solver that suits the problem.
+
+A policy is evaluated by an elimination that never subtracts (known as GTH) where that stays sparse, as in queues and
+replacement problems; by multigrid on grids of up to about five dimensions, such as networks of queues, from 2,000 to
+12,000 states upwards by their shape; by sparse LU on smaller flat grids; and otherwise by BiCGSTAB, with a direct solve
+across weakly linked clusters. If the bias is too large for double precision to prove the gain, the residuals are
+recomputed in twice the precision and solved for again.
+
+Multigrid merges neighbouring states into ever coarser chains, and preconditions BiCGSTAB with them. It needs no
+coordinates, so it also serves a network that was read from a table. The first policies are judged roughly and over a
+short horizon, which then grows. If multigrid fails on a chain, sparse LU or plain BiCGSTAB takes over.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -88,7 +88,7 @@ def _library(name: str, extra: str) -> Any:
         return importlib.import_module(name)
     except ImportError:
         raise ModelError(
-            f'This format needs {name.split(".")[0]}: pip install "nudge-gym[{extra}]".'
+            f'This format needs {name.split(".")[0]}. In your clone of nudge-gym, run: pip install ".[{extra}]"'
         ) from None
 
 

@@ -1,4 +1,15 @@
-"""Policy iteration that takes only the steps which the evidence supports, and intervals that allow for it."""
+"""Policy iteration that takes only the steps which the evidence supports, and intervals that allow for it.
+
+1. Each action gets half a pseudo-step like the others of its state. Its variance is pooled with that of its state and
+   its action, and allows for rare, large surprises that it has not yet met.
+2. Policy iteration starts from the current rule. It changes an action only if that was seen at least three times and
+   its lead passes a Benjamini–Hochberg test. Standard errors include those of the states' values. No change may
+   close off a set of states that the log then shows no way out of, unless the policy would mostly be there anyway.
+3. The changes are kept only if together they raise the gain by over 1.15 standard errors, after an allowance for
+   having been selected. That bar rises slowly from 3,000 steps on. Otherwise fewer changes are tried, and then none.
+
+The intervals come from the delta method, widened for thin data and, on the worse side, for selection.
+"""
 
 from dataclasses import dataclass
 
