@@ -14,6 +14,7 @@ myst_heading_anchors = 3
 autodoc_default_options = {"members": True, "imported-members": True}
 autodoc_member_order, autodoc_typehints, napoleon_use_ivar = "bysource", "none", True
 html_theme, html_title, html_show_copyright = "furo", f"nudge-gym {release}", False
+html_use_index = html_domain_indices = False
 html_static_path, html_css_files = ["site.css"], ["site.css"]
 
 
@@ -27,6 +28,7 @@ def complete(app, name, source):
     for task, home in ENTRY_POINTS.items() if name == "docs/api" else ():
         if task not in ("TabularSMDP-v0", "Process-v0"):
             source[0] += f"\n.. rubric:: {task}\n\n.. autoclass:: nudge_gym.envs.{home.replace(':', '.')}\n"
+            source[0] += "   :exclude-members: step, reset, render\n"
 
 
 def add_index(app, error):
