@@ -4,6 +4,7 @@ import pkgutil
 import re
 import shlex
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -43,6 +44,8 @@ def test_links_lead_somewhere(page):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor and path.suffix == ".rst":
+            if ".sb3." in anchor and not find_spec("stable_baselines3"):
+                continue
             assert callable(pkgutil.resolve_name(anchor))
         elif anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.M)

@@ -40,7 +40,7 @@ def plot_actions(states: pd.DataFrame, panels: Mapping[str, Sequence[Any]]) -> "
             bins = np.arange(distinct[0] - 0.5, distinct[-1] + 1) if is_few else MOST_BARS
             parts = [values[own == code] for code in range(len(labels))]
             shares = [np.full(len(part), 1 / len(values)) for part in parts]
-            axes.hist(parts, bins, weights=shares, stacked=True, color=colours[: len(labels)])
+            axes.hist(parts, bins, weights=shares, stacked=True, color=list(colours[: len(labels)]))
             axes.set_ylabel("share of steps")
         else:
             some = slice(None, None, len(states) // MOST_POINTS + 1)

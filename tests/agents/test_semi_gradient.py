@@ -24,7 +24,9 @@ def test_it_finds_the_exact_policy_and_gain_from_real_features_with_masks_and_du
 def test_it_weighs_reward_against_duration_in_any_units(reward, cost):
     # The second action pays more, and takes so much longer that its rate is lower.
     model = SMDP.from_arrays([[[0.5, 0.5]] * 2] * 2, [[2, 5], [4, 6]], [[1, 5], [1, 5]])
-    agent = RivalAgent(table_env(rescaled(model, reward, cost)), NAME, seed=0, train_every=4).learn(4000)
+    agent = RivalAgent(
+        table_env(rescaled(model, reward, cost)), NAME, seed=0, train_every=4, learning_rate=0.01
+    ).learn(4000)
     assert list(agent.policy) == [0, 0] and agent.gain == pytest.approx(3 * reward / cost, rel=0.05)
 
 

@@ -41,6 +41,7 @@ def gain_of(policy):
 
 
 def test_the_report_speaks_in_the_users_labels(run):
+    run("solve plant.csv")  # With nothing compiled yet, the first run says so.
     printed = run("solve plant.csv")
     assert printed.err == ""
     assert f"Best gain: {GAIN:.10g}" in printed.out

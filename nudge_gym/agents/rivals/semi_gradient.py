@@ -178,6 +178,7 @@ class SemiGradientRun(Run):
         self._updates += 1
 
     def snapshot(self) -> Snapshot:
+        """After a load, the task and Adam's averages start afresh."""
         data = {
             "counts": [self._source.steps, self._stored, self._updates],
             "scales": [self._rho, self._unit, self._mean_cost],
@@ -185,8 +186,7 @@ class SemiGradientRun(Run):
         }
         arrays = {"replay": self._replay[: self._stored], "earned": self._source.earned}
         if self._encoder is not None:
-            networks = {"q": self._q.weights, "moments": self._q.moments, "target": self._target.weights}
-            arrays |= {"features": self._encoder.features, **networks}
+            arrays.update(features=self._encoder.features, q=self._q.weights, target=self._target.weights)
         return Snapshot(data, arrays)
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -196,8 +196,7 @@ class SemiGradientRun(Run):
         self._replay[: self._stored], self._source.earned[:] = arrays["replay"], arrays["earned"]
         if "features" in arrays:
             self._make_networks(arrays["features"])
-            self._q.weights[:], self._q.moments[:] = arrays["q"], arrays["moments"]
-            self._target.weights[:] = arrays["target"]
+            self._q.weights[:], self._target.weights[:] = arrays["q"], arrays["target"]
         self._rng.bit_generator.state = data["rng"]
 
 
