@@ -91,7 +91,7 @@ def draw_restart(dynamics: Dynamics, cumulative: NDArray[np.float64], rng: np.ra
 def compile_rule(rule: UpdateRule) -> Compiled:
     act, update = rule
     pasted_act, pasted_update = map(pasted_function, rule)
-    pasted_draw, pasted_restart = map(pasted_function, (draw_transition, draw_restart))
+    pasted_draw, pasted_restart = pasted_function(draw_transition), pasted_function(draw_restart)
     sources = [*sorted(Path(__file__).parent.glob("*.py")), Path(sampling.__file__)]
     sources += [Path(inspect.getfile(function)) for function in rule]
     if (home := sources[-1].parent).name not in (
