@@ -6,6 +6,7 @@ then replaced by its mean over all events, under any action.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,13 @@ from numpy.typing import NDArray
 from nudge_gym.agents.learners.fitted.features import groups_of
 from nudge_gym.agents.learners.fitted.network import fast
 from nudge_gym.agents.learners.fitted.replay import Samples
-from nudge_gym.agents.learners.fitted.value import Value
+from nudge_gym.agents.learners.fitted.value import Value, find_walls
+from nudge_gym.core.columns import Rows
 
 MOST_EVENTS, COVERED = 32, 0.999
 """The model is used if this many distinct changes make up this share of the steps. Other steps stay as drawn."""
+STRETCH, STRETCHED = 3.0, 0.5
+"""The most that a tail is lengthened by, as a multiple of itself, and the share of the samples that are moved along it."""
 SURVEY = 1 << 14
 MOST_NODES = 63
 """An event that needs a larger tree depends on the state too finely for one."""
@@ -40,8 +44,11 @@ class Tree(NamedTuple):
 
 
 class Events:
-    def __init__(self, changes: Any, ends: Any, trees: list[Tree]) -> None:
-        self.changes, self._ends, self.trees = changes, ends, trees
+    """``is_complete`` says that every step that was seen is one of the events."""
+
+    def __init__(self, changes: Any, ends: Any, trees: list[Tree], is_complete: bool) -> None:
+        self.changes, self._ends, self.trees, self.is_complete = changes, ends, trees, is_complete
+        self._bulk = self._range = np.zeros((2, changes.shape[1]))
 
     @classmethod
     def find(cls, samples: Samples, named: NDArray[np.bool_]) -> "Events | None":
@@ -68,7 +75,28 @@ class Events:
             if tree is None:
                 return None
             trees.append(tree)
-        return cls(changes, ends, trees)
+        return cls(changes, ends, trees, not steps[kinds < 0].any())
+
+    def find_tails(self, samples: Samples, named: NDArray[np.bool_]) -> None:
+        """Note where each variable's two tails begin and end. It has none on the side of a wall."""
+        rows = samples.observation
+        self._range, is_wall = find_walls(rows, samples.next_observation)
+        inner = (np.quantile(rows, 0.5, axis=0, method="nearest") + np.array([[-1], [1]])).clip(*self._range)
+        self._bulk = np.where(is_wall | named, self._range, inner)
+
+    def reach(self, stretch: float) -> NDArray[np.float64]:
+        """The least and the largest values, if each tail were longer by this share."""
+        return np.rint(self._range + stretch * (self._range - self._bulk))
+
+    def stretched(self, samples: Samples, most: float, rng: np.random.Generator) -> Samples:
+        """The samples, with some moved far out along their tails, where the rates are taken to stay as they were.
+
+        Values that are fitted only as far as the samples go flatten at that edge, and a policy learns to head for it.
+        """
+        rows = samples.observation
+        factors = rng.random(rows.shape) * most * (rng.random((len(rows), 1)) < STRETCHED)
+        shift = np.rint((rows - rows.clip(*self._bulk)) * factors)
+        return samples._replace(observation=rows + shift, next_observation=samples.next_observation + shift)
 
     def rates(self, observations: Any, actions: Any) -> NDArray[np.float64]:
         """The rate of each event, per unit cost, under ``actions[row, k]``."""
@@ -78,6 +106,11 @@ class Events:
         for tree, own in zip(self.trees, rates, strict=True):
             _look_up(*tree, bins, own)
         return rates.reshape(-1, count, tried)
+
+    def leads(self, rows: Rows, actions: Any, values: Callable[[Rows], Any]) -> NDArray[np.float64]:
+        """The mean change of some values for each unit of cost, under ``actions[row, k]``."""
+        changes = [values(rows + change) - values(rows) for change in self.changes]
+        return np.einsum("erk,er->rk", self.rates(rows, actions), changes)
 
     def climbs(self, samples: Samples, actions: Any, here: Any, value: Value, costs: Any, basis: Any) -> Any:
         """The mean change of value under ``actions[row, k]``, given their costs, and of the basis under the first."""
@@ -98,6 +131,19 @@ class Events:
             climbs[rare] += (value(samples.next_observation[rare]) - here[rare])[:, None]
             drift[rare] += value.basis(samples.next_observation[rare]) - basis[rare]
         return climbs, drift
+
+
+def likely_masks(samples: Samples, allowed: Any, named: Any, rows: Rows) -> NDArray[np.bool_] | None:
+    """The actions that other rows offer, by a tree for each column of ``allowed``. None if one needs too large a tree."""
+    ends = np.array([samples.observation.min(axis=0), np.ones(len(named))])
+    bins, asked = _binned(samples.observation, ends), _binned(rows, ends)
+    cells, shares = groups_of(bins), np.ones((allowed.shape[1], len(rows)))
+    for action in np.flatnonzero(~allowed.all(axis=0)):
+        tree = _grow(bins, cells, allowed[:, action].copy(), np.ones(len(bins)), named)
+        if tree is None:
+            return None
+        _look_up(*tree, asked, shares[action])
+    return (shares >= np.minimum(shares.max(axis=0), 0.5)).T
 
 
 def _binned(rows: Any, ends: Any) -> NDArray[np.uint8]:

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.actor import Actor, describe_parts
 from nudge_gym.agents.learners.fitted.edges import choose_edges
-from nudge_gym.agents.learners.fitted.events import Events
+from nudge_gym.agents.learners.fitted.events import STRETCH, Events
 from nudge_gym.agents.learners.fitted.features import Encoder, choose_features, is_alike, is_inside
+from nudge_gym.agents.learners.fitted.lattice import LEAST_STRETCH, Lattice, solve_events
 from nudge_gym.agents.learners.fitted.means import MeanStep
 from nudge_gym.agents.learners.fitted.network import BATCH
 from nudge_gym.agents.learners.fitted.planning import Branches
@@ -47,6 +48,8 @@ TERM_SAMPLES = 1 << 15
 """The samples on which a model's terms are chosen. Networks that were made with fewer are not kept."""
 EVENT_SAMPLES, EVENT_SURVEY = 1 << 21, 4096
 """The most samples that the rates of events are counted on. A first look at fewer shows whether that is worth it."""
+MOST_PAIRS = 300_000
+"""The most pairs of state and action for which a model of events is solved exactly, after a million samples."""
 MOST_REDRAWS = 20
 """The most draws for each sample that falls in the region."""
 
@@ -73,6 +76,7 @@ class Fitting:
             Weights(len(features), rng),
         )
         self.events: Events | None = None
+        self.lattice: Lattice | None = None
         self._compared = np.zeros(2)
         self.rho = typical.reward.sum() / (typical.cost.sum() or 1)
         self._pay = self._gap = 0.0
@@ -121,6 +125,8 @@ class Fitting:
         self._round(1 - number / rounds, guide, branches)
 
     def policy(self) -> Actor:
+        if self.events and self.lattice:
+            return self.actor.frozen(self.events.reach(0))
         samples = self._replay.take(self._draw(TERM_SAMPLES))
         return self.actor.frozen(
             choose_edges(self.actor, samples, self._codec.observations.named, self._moves)
@@ -141,6 +147,8 @@ class Fitting:
     ) -> None:
         pace, leak, value = self._peak * left**ANNEALING, left * LEAK / max(self._end, 10 * LEAK), self.value
         samples, order, held_out = self._batch(pace)
+        if self.events and self.lattice:
+            return self._copy(self.events, self.lattice, samples, order, pace)
         inputs, basis = value.encode(samples.observation), value.basis(samples.observation)
         here = value.of(basis)
         # Among queues the cap would keep each one short, where it may be best to let one grow.
@@ -177,6 +185,26 @@ class Fitting:
             value.fit(inputs, here + VALUE_STEP * pace * change, errors, weights, everyone, pace)
         self._improve(inputs, actions, (worths - worths[:, :1]) * counted, counted, weights, order, pace)
 
+    def _copy(self, events: Events, lattice: Lattice, samples: Samples, order: Any, pace: float) -> None:
+        """Fit both networks to the exact solution of the events' model."""
+        inputs, here = self.value.encode(samples.observation), lattice(samples.observation)
+        actions, counted = self.actor.candidates(inputs, samples, None, self._rng)
+        rewards, costs = self._pay_of(samples.observation, actions)
+        self.rho, weights = lattice.gain, by_value(here, self._pay, NEAR_AMONG_QUEUES)
+        worths = rewards / costs + events.leads(samples.observation, actions, lattice)
+        self.value.fit(inputs, here, np.zeros(len(here)), weights, order[: len(order) // 4], pace)
+        self._improve(inputs, actions, (worths - worths[:, :1]) * counted, counted, weights, order, pace)
+
+    def _pay_of(self, rows: Rows, actions: Any) -> tuple[Any, Any]:
+        """The mean rewards and costs. Beyond the region, a step takes as long as at its edge, and pays no more."""
+        near = rows.clip(*self.region)
+        costs = self._means.costs(near, actions)
+        rewards = self._means.rewards(rows, actions, costs)
+        far = np.flatnonzero((near != rows).any(axis=1))
+        if len(far):
+            rewards[far] = np.minimum(rewards[far], self._means.rewards(near[far], actions[far], costs[far]))
+        return rewards, costs
+
     def _improve(
         self, inputs: Any, actions: Any, leads: Any, counted: Any, weights: Any, order: Any, pace: float
     ) -> None:
@@ -195,9 +223,9 @@ class Fitting:
         the first, what it earns in the eyes of the values' update, and the change of their basis."""
         value, means = self.value, self._means
         if self.events is not None:
-            costs = means.costs(samples.observation, actions)
+            rewards, costs = self._pay_of(samples.observation, actions)
             climbs, drift = self.events.climbs(samples, actions, here, value, costs, basis)
-            worths = means.rewards(samples.observation, actions, costs) + climbs
+            worths = rewards + climbs
             return worths, costs, worths[:, 0].copy(), drift
         count = branches.afforded(len(here), actions.shape[1]) if branches else 0
         self._compared += count, len(here)
@@ -228,6 +256,8 @@ class Fitting:
         samples, held = self._replay.take(rows), rows % HELD_OUT == 0
         order, held_out = np.flatnonzero(~held), np.flatnonzero(held)
         self._means.fit(samples, order, held_out, pace)
+        if self.events is not None:
+            samples = self.events.stretched(samples, LEAST_STRETCH if self.lattice else STRETCH, self._rng)
         # The errors of events have no noise, so any kink at the edge of the values would swamp them.
         reach = 0.0 if self.events is None else np.abs(self.events.changes).max(axis=0, initial=0)
         self.value.watch(samples.observation, samples.next_observation, reach)
@@ -250,6 +280,11 @@ class Fitting:
             np.concatenate([self._codec.observations.named, self._codec.actions.whole]),
             self._replay,
         )
-        self.events = None
+        self.events = self.lattice = None
         if Events.find(replay.take(self._draw(EVENT_SURVEY)), named):
             self.events = Events.find(replay.take(np.arange(len(replay))[-EVENT_SAMPLES:]), named)
+        if self.events:
+            samples = replay.take(self._draw(TERM_SAMPLES))
+            self.events.find_tails(samples, self._codec.observations.named)
+            most = int(MOST_PAIRS * math.sqrt(min(self._end / MILLION, 1)))
+            self.lattice = solve_events(self.events, self._codec, most, samples, self._pay_of)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.features import Encoder, choose_hinges
+from nudge_gym.agents.learners.fitted.kinks import KINK, bend, choose_kinks
 from nudge_gym.agents.learners.fitted.network import Matrix
 from nudge_gym.agents.learners.fitted.regression import Regression
 from nudge_gym.agents.learners.fitted.replay import Samples
@@ -26,6 +27,13 @@ class MeanStep:
         self.actions = actions
         self._cost = typical.cost.mean(), typical.cost.std() + 1e-3 * typical.cost.mean() or 1.0
         self._cost_varies = typical.cost.std() > 1e-9 * typical.cost.mean()
+        self.kinks = np.zeros(0, KINK)
+        self.kinks = choose_kinks(
+            np.hstack([typical.observation, typical.action]),
+            typical.action.shape[1],
+            self._inputs(typical.observation, typical.action[:, None]),
+            np.column_stack([self._moves(typical), typical.reward]),
+        )
         inputs = self._inputs(typical.observation, typical.action[:, None])
         of_actions, of_cost = states.size + np.arange(actions.size), inputs.shape[1] - 2
         own = [np.flatnonzero(columns == column) for column in range(typical.observation.shape[1])]
@@ -83,15 +91,16 @@ class MeanStep:
         return rewards, values, costs, value.basis(arrivals[:, 0])
 
     def _inputs(self, observations: Any, actions: Any) -> Matrix:
-        """The state, the action, a place for the cost, and the constant 1."""
+        """The state, the action, the kinks, a place for the cost, and the constant 1."""
         count, tried, parts = actions.shape
-        inputs = np.empty((count, tried, self._states.size + self.actions.size + 2), np.float32)
-        inputs[:, :, : self._states.size] = self._states(observations)[:, None]
-        inputs[:, :, self._states.size : -2] = self.actions(actions.reshape(-1, parts)).reshape(
-            count, tried, -1
-        )
-        inputs[:, :, -2:] = 0, 1
-        return inputs.reshape(count * tried, -1)
+        actions, first, last = actions.reshape(-1, parts), self._states.size, -2 - len(self.kinks)
+        inputs = np.empty((count * tried, first + self.actions.size - last), np.float32)
+        inputs.reshape(count, tried, -1)[:, :, :first] = self._states(observations)[:, None]
+        inputs[:, first:last] = self.actions(actions)
+        if len(self.kinks):
+            inputs[:, last:-2] = bend(self.kinks, np.hstack([np.repeat(observations, tried, axis=0), actions]))
+        inputs[:, -2:] = 0, 1
+        return inputs
 
     def _scaled(self, costs: Any) -> Any:
         return (costs - self._cost[0]) / self._cost[1]

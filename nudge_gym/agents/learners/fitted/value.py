@@ -17,6 +17,9 @@ RATE, PASSES = 8e-3, 2
 """Adam's largest step, and its passes over each round's samples."""
 RIDGE = 1e-4
 """The share of its own variance that steadies each weight in a least-squares step."""
+COARSE, FINEST = 0.2, 0.01
+"""Where errors are a smaller share of the values than the first, Adam's step and the ridge shrink with them, to no less
+than the second share. A step that moves the values by far more than their errors only shakes the units off."""
 DECAY = 0.1
 """At the full step size, a round takes this share off the weights that the samples say nothing about."""
 LARGEST_ERROR = 10.0
@@ -25,6 +28,13 @@ AT_WALL = 0.003
 """An end of a variable's range is a wall, such as an empty queue, if this share of the samples is at it."""
 POOR = 0.25
 """A state beyond the fence is worth no more than the mean of this worst share of the samples."""
+
+
+def find_walls(rows: Rows, arrivals: Rows) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """The ends of each variable's range, and which of them no step passes."""
+    ends = np.array([rows.min(axis=0), rows.max(axis=0)])
+    is_wall = np.array([(rows == end).mean(axis=0) for end in ends]) > AT_WALL
+    return ends, is_wall & [arrivals.min(axis=0) >= ends[0], arrivals.max(axis=0) <= ends[1]]
 
 
 class Value:
@@ -38,10 +48,15 @@ class Value:
         self.network = Network(len(features), 1, WIDTH, rng, SMOOTH, squared=WIDTH // 2)
         self.network.first *= STEEPNESS
         self._walls = np.full((2, len(whole)), [[-np.inf], [np.inf]])
+        self._grain = 1.0
         self._seen: Any = None
         self._fence: Any = None
         self._poor: Any = None
         """The mean basis of the worst samples."""
+
+    @property
+    def _ridge(self) -> float:
+        return RIDGE * max(self._grain**2, FINEST)
 
     def __call__(self, rows: Rows) -> NDArray[np.float64]:
         return self._past_walls(self._falling, rows)
@@ -55,10 +70,8 @@ class Value:
 
     def watch(self, rows: Rows, arrivals: Rows, reach: Any = 0.0) -> None:
         """Move the region towards the range of these samples, and ``reach`` beyond."""
-        ends = np.array([rows.min(axis=0), rows.max(axis=0)])
+        ends, is_wall = find_walls(rows, arrivals)
         self._seen = ends if self._seen is None else 0.9 * self._seen + 0.1 * ends
-        is_wall = np.array([(rows == end).mean(axis=0) for end in ends]) > AT_WALL
-        is_wall &= [arrivals.min(axis=0) >= ends[0], arrivals.max(axis=0) <= ends[1]]
         seen = np.where(self.whole, np.rint(self._seen), self._seen)
         seen = np.array([np.minimum(seen[0], ends[0]) - reach, np.maximum(seen[1], ends[1]) + reach])
         self.region = np.where(is_wall, ends, seen)
@@ -91,7 +104,7 @@ class Value:
         # A change of ρ takes up the mean of the errors.
         drift = drift - (costs / (share @ costs)).astype(np.float32)[:, None] * (share @ drift)
         spread, flow = (weighted.T @ centred).astype(float), -(weighted.T @ drift).astype(float)
-        held = RIDGE * (spread.diagonal() + 1e-3 * spread.diagonal().mean()) + 1e-30
+        held = self._ridge * (spread.diagonal() + 1e-3 * spread.diagonal().mean()) + 1e-30
         pull = weighted.T @ errors.astype(np.float32) - prior * self.unit * self.network.readout()[:, 0]
         flow[np.diag_indices_from(flow)] += held + prior
         one_step = pull @ np.linalg.solve(spread + np.diag(held), pull)
@@ -112,16 +125,17 @@ class Value:
         self.network.scale_output(0, self.unit / unit, -shift / self.unit)
         self.unit, targets, errors = unit, (targets - shift) / unit, errors / unit
         aims, roots = (targets + errors).astype(np.float32), np.sqrt(weights).astype(np.float32)
-        scaled = roots / np.float32(np.sqrt(np.average(errors**2, weights=weights)) or 0.1)
+        usual = float(np.sqrt(np.average(errors**2, weights=weights))) or COARSE
+        scaled, self._grain = roots / np.float32(usual), min(max(usual / COARSE, FINEST), 1.0)
 
         def slope(outputs: Matrix, rows: Any) -> Matrix:
             misses = (outputs[:, 0] - aims[rows]) * scaled[rows]
             return (misses.clip(-LARGEST_ERROR, LARGEST_ERROR) * roots[rows])[:, None]
 
         for _ in range(PASSES):
-            self.network.fit(inputs, slope, order, pace * RATE)
+            self.network.fit(inputs, slope, order, pace * RATE * self._grain)
             order = np.concatenate([order[::2], order[1::2]])
-        self.network.project(inputs, targets.astype(np.float32)[:, None], weights, RIDGE, DECAY * pace)
+        self.network.project(inputs, targets.astype(np.float32)[:, None], weights, self._ridge, DECAY * pace)
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         layout = {"features": self.encode.features, "whole": self.whole, "region": self.region}
