@@ -31,6 +31,10 @@ class PricedLearner(FittedLearner):
         super().__init__(task, seed, online=online)
         self.guide = None if current is None else as_policy(current, self.source)
 
+    def begin(self, rho: float, steps: int) -> None:
+        super().begin(rho, steps)
+        self.fitting = None  # Its model of the reward has the terms that suited the last prices.
+
     def phase_length(self, budget: int) -> int:
         least = max(FIRST_PHASE, FIRST_PER_COPY * self.stride)
         return min(super().phase_length(budget), max(int(LONGEST_PHASE * budget), least))

@@ -20,7 +20,7 @@ MOST_ACTIVITY = 1.25
 """A blind copy's share of parts that do something is uniform up to this, so a fifth of the copies never rest."""
 GUIDE_CHANGES = 0.3
 """The share of a user's rule's actions that are changed, while there is nothing else to go by."""
-CHANGES, HEAT = 0.08, 0.5
+CHANGES, HEAT = 0.08, 1.0
 """The share of actions that are changed after a million samples, and the temperature that all are drawn at."""
 LONGEST = 0.02
 """A copy restarts once its steps are this share of all samples, in case it is trapped."""

@@ -39,9 +39,8 @@ LEAK = 200.0
 """Early in a phase, values forget at this rate over the samples, so that those of an unstable policy stay finite."""
 PRIOR, MOST_PRIOR_SAMPLES = 20.0, 100_000
 """The readout's pull towards 0 is worth this many samples among at most that many."""
-TEMPERATURE = 0.3
+TEMPERATURE = 0.1
 """The actor's unit of worth, as a share of the usual gap between its action and the others that are compared."""
-POWER = 1
 HELD_OUT = 16
 """One sample in this many only judges the models."""
 TERM_SAMPLES = 1 << 15
@@ -210,7 +209,7 @@ class Fitting:
     ) -> None:
         """Move the actor's scores towards the actions' leads over its own, in units that suit each state."""
         leads = leads * np.sqrt(weights)[:, None]
-        gap = float((np.abs(leads) ** POWER).sum() / max(counted[:, 1:].sum(), 1)) ** (1 / POWER)
+        gap = float(np.abs(leads).sum() / max(counted[:, 1:].sum(), 1))
         self._gap = 0.7 * self._gap + 0.3 * gap if self._gap else gap
         if self._gap:
             shares = counted * weights[:, None] ** 0.25

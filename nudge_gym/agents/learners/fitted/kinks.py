@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from nudge_gym.agents.learners.fitted.network import Matrix, fast
 from nudge_gym.agents.learners.fitted.regression import forward_selection
 
-KINK = np.dtype([("first", np.int64), ("second", np.int64), ("sign", float), ("knot", float), ("scale", float)])
+KINK = np.dtype(
+    [("first", np.int64), ("second", np.int64), ("sign", float), ("knot", float), ("scale", float)]
+)
 """The input is ``scale × max(first + sign × second − knot, 0)``, of two columns of the state and the action."""
 KNOTS = 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98
 """The quantiles at which a sum or a difference may bend, besides 0. Where the pairs are many, only 0 is tried."""

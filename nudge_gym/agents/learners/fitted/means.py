@@ -98,7 +98,9 @@ class MeanStep:
         inputs.reshape(count, tried, -1)[:, :, :first] = self._states(observations)[:, None]
         inputs[:, first:last] = self.actions(actions)
         if len(self.kinks):
-            inputs[:, last:-2] = bend(self.kinks, np.hstack([np.repeat(observations, tried, axis=0), actions]))
+            inputs[:, last:-2] = bend(
+                self.kinks, np.hstack([np.repeat(observations, tried, axis=0), actions])
+            )
         inputs[:, -2:] = 0, 1
         return inputs
 

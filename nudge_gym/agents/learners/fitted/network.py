@@ -19,7 +19,6 @@ MOST_DIRECT = 192
 """With more inputs there is no linear path, since a least-squares step grows as the cube of its weights."""
 MOMENTUM, SECOND_MOMENTUM = 0.9, 0.995
 """Adam's, with a shorter memory for the second than its authors' 0.999, since the targets keep moving."""
-DECAY, CENTRE, INNER = 0.0, 1, 1.0
 SMOOTH, SHARP = 0.25, 1e-12
 """A unit is squareplus, (x + √(x² + 4c)) / 2, with one of these as c. The second makes it a rectifier."""
 
@@ -35,7 +34,9 @@ class Network:
         self.bend, self._squared = np.float32(bend), squared
         self.weights = np.zeros(sum(rows * columns for rows, columns in self._shapes), np.float32)
         kept = self.weights, *np.zeros((3, len(self.weights)), np.float32)
-        self._layers = list(zip(*map(self._views, kept), strict=True))
+        self._layers: list[tuple[Matrix, Matrix, Matrix, Matrix]] = list(
+            zip(*map(self._views, kept), strict=True)
+        )
         """For each layer, its weights, their gradient, and Adam's two moments."""
         self.first, self.second, self.last, self.direct = self._views(self.weights)
         """Views of ``weights``. The last row of the first three is the bias."""
@@ -54,7 +55,7 @@ class Network:
         """A step for each ``BATCH`` of ``order``. ``slope(outputs, rows)`` is the loss's gradient in the outputs."""
         layers = self._layers
         first, second, last, direct = (layer[1] for layer in layers)
-        none, decay = np.zeros((1, 0), np.float32), rate * DECAY
+        none = np.zeros((1, 0), np.float32)
         for start in range(0, len(order) - BATCH + 1, BATCH):
             rows = order[start : start + BATCH]
             batch = inputs.take(rows, axis=0)
@@ -69,10 +70,8 @@ class Network:
             errors = errors @ self.second[:-1].T
             _through(errors, lower, self.bend, 0, first[-1])
             np.dot(batch.T, errors, first[:-1])
-            _adam(*layers[0], none, rate, decay)
-            _adam(*layers[1], lower if CENTRE else none, rate * INNER, decay)
-            _adam(*layers[2], upper if CENTRE else none, rate, 0.0)
-            _adam(*layers[3], none, rate, 0.0)
+            for layer, units in zip(layers, (none, lower, upper, none), strict=True):
+                _adam(*layer, units, rate)
 
     def basis(self, inputs: Matrix) -> Matrix:
         """What the outputs are linear in: the second layer's units and the inputs."""
@@ -155,13 +154,13 @@ def _through(errors: Matrix, units: Matrix, bend: np.float32, squared: int, of_b
 
 @fast
 def _adam(
-    layer: Matrix, gradient: Matrix, momentum: Matrix, variance: Matrix, units: Matrix, rate: float, decay: float
+    layer: Matrix, gradient: Matrix, momentum: Matrix, variance: Matrix, units: Matrix, rate: float
 ) -> None:
     """Steps as if the ``units`` that feed the layer had the mean 0.
 
     They are all positive, so that otherwise every weight moves the same way, and soon the next units are off for good.
     """
-    means, step, shrink = np.zeros(len(layer), np.float32), np.float32(rate), np.float32(decay)
+    means, step = np.zeros(len(layer), np.float32), np.float32(rate)
     for row in range(len(units)):
         for unit in range(units.shape[1]):
             means[unit] += units[row, unit]
@@ -179,7 +178,7 @@ def _adam(
             )
             momentum[unit, place], variance[unit, place] = speed, square
             # The floor on the divisor stands in for the correction of Adam's first steps.
-            change = step * speed / max(np.sqrt(square), abs(speed)) + shrink * layer[unit, place]
+            change = step * speed / max(np.sqrt(square), abs(speed))
             layer[unit, place] -= change
             shift[place] += mean * change
     if len(layer):
