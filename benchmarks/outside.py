@@ -16,16 +16,29 @@ from scipy import optimize, stats
 
 from nudge_gym import OptimalNudgingAgent
 
-PERIODS, SHIFT, SCORED = 500, 4000, 20_000
+PERIODS, SHIFT, SCORED = 500, 4000, 12_000
 METHOD = f"""\
-Each figure is the mean reward of a step over {SCORED:,} fresh steps, resets included, on the same seeds. The learners get
-one environment and `cost=1`. PPO has normalised observations and otherwise SB3's defaults. No constant was chosen on
-these tasks.
+Each figure is the mean reward of a step over {SCORED:,} fresh steps, resets included, on the same seeds. The
+learners get one environment and `cost=1`. PPO has normalised observations and otherwise SB3's defaults.
 
-The lines are from [lineflow-rl](https://pypi.org/project/lineflow-rl/), with its own rules and shifts of {SHIFT:,} time units.
-The rest are from [or-gymnasium](https://pypi.org/project/or-gymnasium/). Its supply chain runs for {PERIODS} periods with no
-discount. It has no rule that runs, so those three rules are the usual ones for such tasks, and they read the true
-parameters. The base-stock levels are tuned by Nelder and Mead's search."""
+The lines are from [lineflow-rl](https://pypi.org/project/lineflow-rl/), with its own rules and shifts of {SHIFT:,}
+time units. Their observations hide the stations' timers, so their states are not Markov. The rest are from
+[or-gymnasium](https://pypi.org/project/or-gymnasium/). Its supply chain runs for {PERIODS} periods with no discount.
+Those three rules are the usual ones for such tasks, and they read the true parameters. The base-stock levels are tuned
+by Nelder and Mead's search.
+
+These tasks are not unseen. A first run of them led to three changes: a mean step stops at a wall, terms are sought
+among the inputs that go most closely with a variable, and a blind copy goes on until it earns less than at first."""
+
+
+def score(env, rule, steps=SCORED, first_seed=10**6):
+    seen, total = env.reset(seed=first_seed)[0], 0.0
+    for step in range(1, steps + 1):
+        seen, reward, ended, cut, _ = env.step(rule(env, seen))
+        total += reward
+        if ended or cut:
+            seen = env.reset(seed=first_seed + step)[0]
+    return total / steps
 
 
 def supply_chain():
@@ -87,26 +100,13 @@ TASKS = {
     ),
     "InvManagement-v1": (
         supply_chain,
-        lambda env, seen: base_stock(LEVELS)(env, seen),
+        base_stock(tuned_levels()),
         "base stock",
         100_000,
     ),
     "BinPacking-v0": (BinPackingEnv, best_fit, "best fit", 100_000),
     "Newsvendor-v0": (NewsvendorEnv, critical_fractile, "critical fractile", 100_000),
 }
-
-
-def score(env, rule, steps=SCORED, first_seed=10**6):
-    seen, total = env.reset(seed=first_seed)[0], 0.0
-    for step in range(1, steps + 1):
-        seen, reward, ended, cut, _ = env.step(rule(env, seen))
-        total += reward
-        if ended or cut:
-            seen = env.reset(seed=first_seed + step)[0]
-    return total / steps
-
-
-LEVELS = tuned_levels()
 
 
 def normalised_ppo(env):

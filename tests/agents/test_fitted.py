@@ -40,7 +40,7 @@ def exact(agent, name, **parameters):
     ("name", "parameters", "steps", "most"),
     [
         ("LostSales-v0", {"lead_time": 3}, 100_000, 0.015),
-        ("CrissCross-v0", {"load": "BM", "capacity": 12}, 300_000, 0.005),
+        ("CrissCross-v0", {"load": "BM", "capacity": 12}, 100_000, 0.005),
     ],
 )
 def test_the_default_agent_takes_the_network_on_a_large_task(name, parameters, steps, most):
@@ -238,7 +238,7 @@ def test_a_step_of_adam_goes_down_the_numerical_gradient():
     net.fit(
         inputs, lambda outputs, rows: (outputs - wanted[rows]) / network.BATCH, np.arange(network.BATCH), 0.0
     )
-    gradient, start = net.moments[0] / (1 - network.MOMENTUM), net.weights.copy()
+    gradient, start = np.concatenate([layer[1].ravel() for layer in net._layers]), net.weights.copy()
     for direction in np.float32(rng.normal(size=(5, len(start)))):
         losses = []
         for step in 1e-3, -1e-3:

@@ -21,7 +21,7 @@ from nudge_gym.core.columns import Rows
 MOST_EVENTS, COVERED = 32, 0.999
 """The model is used if this many distinct changes make up this share of the steps. Other steps stay as drawn."""
 STRETCH, STRETCHED = 3.0, 0.5
-"""The most that a tail is lengthened by, as a multiple of itself, and the share of the samples that are moved along it."""
+"""A tail is lengthened by up to this multiple of itself, and this share of the samples is moved along it."""
 SURVEY = 1 << 14
 MOST_NODES = 63
 """An event that needs a larger tree depends on the state too finely for one."""
@@ -134,7 +134,7 @@ class Events:
 
 
 def likely_masks(samples: Samples, allowed: Any, named: Any, rows: Rows) -> NDArray[np.bool_] | None:
-    """The actions that other rows offer, by a tree for each column of ``allowed``. None if one needs too large a tree."""
+    """The actions that other rows offer, by a tree for each column of ``allowed``. None if a tree is too large."""
     ends = np.array([samples.observation.min(axis=0), np.ones(len(named))])
     bins, asked = _binned(samples.observation, ends), _binned(rows, ends)
     cells, shares = groups_of(bins), np.ones((allowed.shape[1], len(rows)))

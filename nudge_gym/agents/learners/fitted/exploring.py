@@ -10,10 +10,11 @@ from nudge_gym.agents.learners.fitted.features import choose_features, is_inside
 from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.policy import Policy
+from nudge_gym.core.transitions import Transitions
 from nudge_gym.sampling import Source
 
 BLIND_STRETCH = 16
-"""The steps of a copy before a restart, while there is no policy. Random actions soon run away."""
+"""The steps between a copy's chances to restart, while there is no policy. Random actions soon run away."""
 BLIND_HEAT = 4.0
 """At this temperature a new actor's draws cover the bounds of an amount."""
 MOST_ACTIVITY = 1.25
@@ -22,8 +23,8 @@ GUIDE_CHANGES = 0.3
 """The share of a user's rule's actions that are changed, while there is nothing else to go by."""
 CHANGES, HEAT = 0.08, 1.0
 """The share of actions that are changed after a million samples, and the temperature that all are drawn at."""
-LONGEST = 0.02
-"""A copy restarts once its steps are this share of all samples, in case it is trapped."""
+LONGEST, LEAST_AGE = 0.02, 256
+"""A copy restarts once its steps are this share of all samples, and this many, in case it is trapped."""
 BLIND_SHARE, BLIND_LOOKS = 0.03, 3
 """This share of the steps is blind, in runs that last that many looks on average. They lead to the far states that a
 good policy meets once in a million steps, and from which it must find its way back."""
@@ -60,11 +61,12 @@ class Explorer:
         features = choose_features(source.observations[:1], codec.observations.named)
         actor = Actor(codec, features, self.starts, describe_parts(codec, None), rng)
         outputs = actor.outputs(source.observations)
-        for _ in range(count):
-            if guide is None and self._age[0] % BLIND_STRETCH == 0:
+        openings = np.zeros(source.copies)
+        for step in range(count):
+            if guide is None and step % BLIND_STRETCH == 0:
                 self._activity = rng.random((source.copies, 1)) * MOST_ACTIVITY
-                if self._age[0]:
-                    self.restart(rng.random(source.copies) < max(0.5, 1 / source.copies))
+                if taken:
+                    self._restart_losers(taken[-BLIND_STRETCH:], openings)
             if guide is None:
                 actions = self._blind(actor, outputs, slice(None))
             else:
@@ -118,10 +120,20 @@ class Explorer:
             :, 0
         ]
 
+    def _restart_losers(self, stretch: list[Transitions], openings: Any) -> None:
+        """Restart half of the copies after their first stretch, and the rest once they earn less than in that one.
+
+        A copy that runs away is soon stopped, and one whose first reward takes long to come goes on.
+        """
+        rewards, costs = np.sum([(step.reward, step.cost) for step in stretch], axis=0)
+        gains, is_first = rewards / np.where(costs > 0, costs, 1), self._age <= BLIND_STRETCH
+        openings[is_first] = gains[is_first]
+        self.restart(np.where(is_first, self._rng.random(len(gains)) < 0.5, gains < openings))
+
     def _restart_strays(self, region: NDArray[np.float64]) -> None:
         source = self._source
         is_far = ~is_inside(region, source.observations) & (self._age > LOOK_EVERY)
-        stray = is_far | (self._age > max(LONGEST * source.steps, 4 * BLIND_STRETCH))
+        stray = is_far | (self._age > max(LONGEST * source.steps, LEAST_AGE))
         if stray.any():
             self.restart(stray)
 

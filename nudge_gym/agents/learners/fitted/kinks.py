@@ -20,7 +20,7 @@ LEFT = 0.5
 
 
 def choose_kinks(rows: Any, parts: int, inputs: Matrix, targets: Any) -> NDArray[Any]:
-    """``rows`` end in that many parts of an action. ``inputs`` are those that there are without kinks; the last is 1."""
+    """``rows`` end in that many parts of an action. ``inputs`` are those without kinks; the last is 1."""
     rows, plain, targets = rows[:ROWS], np.asfortranarray(inputs[:ROWS, ::-1], float), targets[:ROWS]
     amounts = [place for place, column in enumerate(rows.T) if len(np.unique(column)) > 3]
     sums = [

@@ -78,6 +78,9 @@ class MeanStep:
         shape, inputs = actions.shape[:2], self._inputs(samples.observation, actions)
         moves = self.moves.effects(inputs).reshape(*shape, -1)
         moves -= moves[:, :1].copy()
+        # A mean past a wall would let the value climb for ever, at a ρ that no policy earns.
+        mean = (samples.observation + self.moves(inputs[:: shape[1]])[:, :-1]).clip(*value.walls)[:, None]
+        moves[:, :, :-1] = (mean + moves[:, :, :-1]).clip(*value.walls) - mean
         costs = samples.cost[:, None] + moves[:, :, -1]
         inputs[:, -2] = self._scaled(costs.ravel())
         rewards = (self.pay if self._cost_varies else self.pay.effects)(inputs).reshape(shape)

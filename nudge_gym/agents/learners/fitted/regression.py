@@ -14,7 +14,7 @@ PASSES = 2
 PLAIN_EFFECT = 0.02
 """An action's effect needs no test if its square is this share of the noise's. False ones are far smaller."""
 MOST_SHARED = 256
-"""With more inputs, a column's terms are sought among its own and the actions' only, so that time grows linearly."""
+"""A column's terms are sought among its own inputs, the actions', and this many that go most closely with it."""
 TERM_WORK, LEAST_ROWS = 1 << 27, 2048
 """The products that the search for terms may take, and the samples that it has all the same."""
 SIGNIFICANT = 5.0
@@ -49,6 +49,12 @@ def forward_selection(terms: Any, targets: Any) -> tuple[list[int], NDArray[np.f
             return chosen, np.linalg.solve(np.array(grams)[:, chosen], moments[chosen])
 
 
+def _closest(inputs: Matrix, targets: Any) -> NDArray[np.intp]:
+    """For each column of the targets, the inputs by falling correlation with it."""
+    inputs, targets = inputs - inputs.mean(axis=0), (targets - targets.mean(axis=0)).astype(np.float32)
+    return np.argsort(-np.abs(inputs.T @ targets) / (inputs.std(axis=0)[:, None] + 1e-30), axis=0)
+
+
 class Regression:
     """A few linear terms, and a network for what they leave.
 
@@ -71,10 +77,10 @@ class Regression:
         rng: np.random.Generator,
     ) -> None:
         one, found = inputs.shape[1] - 1, {}
-        exact = np.asfortranarray(inputs, float)
+        exact, ranks = np.asfortranarray(inputs, float), _closest(inputs[:LEAST_ROWS], targets[:LEAST_ROWS])
         for column, own in enumerate(factors):
-            shared = one <= MOST_SHARED or len(factors) == 1
-            pairs = [(place, one) for place in (range(one, -1, -1) if shared else (one, *own, *multiplied))]
+            shared = ranks[:MOST_SHARED, column] if len(factors) > 1 else range(one)
+            pairs = [(place, one) for place in sorted({one, *own, *multiplied, *shared}, reverse=True)]
             pairs += [(first, second) for first in own for second in multiplied]
             left, right = np.array(pairs).T
             rows = slice(max(TERM_WORK // (len(factors) * len(pairs)), LEAST_ROWS))

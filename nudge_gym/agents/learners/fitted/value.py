@@ -47,7 +47,7 @@ class Value:
         # The value of a queue grows as the square of its length.
         self.network = Network(len(features), 1, WIDTH, rng, SMOOTH, squared=WIDTH // 2)
         self.network.first *= STEEPNESS
-        self._walls = np.full((2, len(whole)), [[-np.inf], [np.inf]])
+        self.walls = np.full((2, len(whole)), [[-np.inf], [np.inf]])
         self._grain = 1.0
         self._seen: Any = None
         self._fence: Any = None
@@ -75,7 +75,7 @@ class Value:
         seen = np.where(self.whole, np.rint(self._seen), self._seen)
         seen = np.array([np.minimum(seen[0], ends[0]) - reach, np.maximum(seen[1], ends[1]) + reach])
         self.region = np.where(is_wall, ends, seen)
-        self._walls = np.where(is_wall, ends, [[-np.inf], [np.inf]])
+        self.walls = np.where(is_wall, ends, [[-np.inf], [np.inf]])
 
     def enclose(self, fence: NDArray[np.float64], basis: Matrix, values: Any) -> None:
         """Until the next fit, cap the value of states that no sample can ever correct.
@@ -150,10 +150,10 @@ class Value:
 
     def _past_walls(self, function: Callable[[Rows], Any], rows: Rows) -> Any:
         """No state lies past a wall, but another action's luck may. A straight line there keeps the mean right."""
-        near = rows.clip(*self._walls)
+        near = rows.clip(*self.walls)
         found = function(near)
         if len(past := np.flatnonzero((near != rows).any(axis=1))):
-            found[past] = 2 * found[past] - function((2 * near[past] - rows[past]).clip(*self._walls))
+            found[past] = 2 * found[past] - function((2 * near[past] - rows[past]).clip(*self.walls))
         return found
 
     def _falling(self, rows: Rows) -> NDArray[np.float64]:
