@@ -57,7 +57,8 @@ class Explorer:
 
     def wander(self, guide: Policy | None, count: int) -> None:
         """Vary the user's rule, or else act at random. Each copy has its own level of activity, from none to all."""
-        source, rng, codec, taken = self._source, self._rng, self._source.codec, []
+        source, rng, codec = self._source, self._rng, self._source.codec
+        taken: list[Transitions] = []
         features = choose_features(source.observations[:1], codec.observations.named)
         actor = Actor(codec, features, self.starts, describe_parts(codec, None), rng)
         outputs = actor.outputs(source.observations)

@@ -173,7 +173,13 @@ class Value:
         return values
 
     def _capped_basis(self, rows: Rows) -> Matrix:
-        basis = self.network.basis(self.encode(rows.clip(*self.region)))
+        near = rows.clip(*self.region)
+        basis = self.network.basis(self.encode(near))
+        if len(beyond := np.flatnonzero((near != rows).any(axis=1))):
+            # A value that falls goes on falling. If it stopped at the edge, a policy would learn to head for it.
+            mirrored = (2 * near[beyond] - rows[beyond]).clip(*self.region)
+            fall = basis[beyond] - self.network.basis(self.encode(mirrored))
+            basis[beyond] += fall * (self.of(fall) < 0)[:, None]
         if self._fence is not None:
             gone = np.flatnonzero(~is_inside(self._fence, rows))
             basis[gone[self.of(basis[gone]) > self.of(self._poor)]] = self._poor
