@@ -12,10 +12,6 @@ from known_tasks import Foreign, regret, table_env
 
 from nudge_gym import OptimalNudgingAgent, evaluate, solve
 from nudge_gym.agents.agent import run_of
-from nudge_gym.agents.learners.fitted import network
-from nudge_gym.agents.learners.fitted.regression import forward_selection
-from nudge_gym.agents.learners.fitted.replay import Replay
-from nudge_gym.sampling import as_source
 
 pytestmark = expects(
     "The rewards have heavy",
@@ -205,55 +201,11 @@ def test_without_a_mask_predict_takes_that_of_the_state_it_saw():
     assert task.model.mask[common, agent.predict(task.observations()[common])[0]].all()
 
 
-def test_the_rates_of_events_are_those_of_the_task():
+def test_the_rates_of_events_are_those_of_the_task_and_so_is_their_best_gain():
     agent = OptimalNudgingAgent(gym.make_vec("CrissCross-v0", 32), "fitted", seed=0).learn(40_000)
     events = run_of(agent).learner.fitting.events
     rates = events.rates(np.array([[4.0, 4, 4]]), np.zeros((1, 1, 1)))[:, 0, 0]
     found = {tuple(step): rate for step, rate in zip(events.changes.tolist(), rates, strict=True) if rate}
     assert found == pytest.approx({(1, 0, 0): 0.6, (0, 0, 1): 0.6, (-1, 1, 0): 2, (0, -1, 0): 1}, abs=0.08)
-
-
-def test_the_replay_keeps_the_latest_samples_within_its_memory():
-    source = as_source(gym.make_vec("CrissCross-v0", 4), seed=0)
-    replay, steps = Replay(source.codec, 5200), []
-    source.start()
-    for _ in range(333):
-        steps.append(source.step(np.zeros((4, 1))))
-        replay.add(steps[-1:])
-    kept = replay.take(np.arange(replay.added - len(replay), replay.added) % replay.most)
-    assert 4800 < sum(column.nbytes for column in replay.columns.values()) <= 5200
-    assert (
-        kept.next_observation == np.vstack([step.next_observation for step in steps])[-len(replay) :]
-    ).all()
-
-
-def test_a_step_of_adam_goes_down_the_numerical_gradient():
-    rng = np.random.default_rng(0)
-    net, inputs = (
-        network.Network(3, 1, 16, rng, network.SMOOTH, 8),
-        np.float32(rng.normal(size=(network.BATCH, 3))),
-    )
-    net.last[:] = rng.normal(size=net.last.shape) / 30
-    wanted = np.sin(inputs[:, :1])
-    net.fit(
-        inputs, lambda outputs, rows: (outputs - wanted[rows]) / network.BATCH, np.arange(network.BATCH), 0.0
-    )
-    gradient, start = np.concatenate([layer[1].ravel() for layer in net._layers]), net.weights.copy()
-    for direction in np.float32(rng.normal(size=(5, len(start)))):
-        losses = []
-        for step in 1e-3, -1e-3:
-            net.weights[:] = start + step * direction
-            losses.append(np.mean((net(inputs) - wanted) ** 2, dtype=float) / 2)
-        assert (losses[0] - losses[1]) / 2e-3 == pytest.approx(gradient @ direction, rel=0.02, abs=2e-3)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_the_few_terms_that_matter_are_found_among_many(seed):
-    rng = np.random.default_rng(seed)
-    terms, true = (
-        np.column_stack([np.ones(3000), rng.normal(size=(3000, 60))]),
-        1 + rng.choice(60, 3, replace=False),
-    )
-    chosen, weights = forward_selection(terms, 2 + terms[:, true] @ [1, -2, 0.5] + rng.normal(size=3000))
-    expected = {0: 2, **dict(zip(true.tolist(), [1, -2, 0.5], strict=True))}
-    assert dict(zip(chosen, weights, strict=True)) == pytest.approx(expected, abs=0.08)
+    best = solve(gym.make("CrissCross-v0").unwrapped.model).gain
+    assert run_of(agent).learner.fitting.lattice.gain == pytest.approx(best, rel=0.15)

@@ -63,6 +63,12 @@ def test_native_steps_do_not_step_the_copies(monkeypatch):
             envs.step(actions)
 
 
+def test_asking_for_masks_keeps_the_steps_native():
+    env = gym.make_vec("CrissCross-v0", 3)
+    masks = env.reset(seed=0)[1]["action_mask"]
+    assert (np.array(env.call("action_masks")) == masks).all() and env.unwrapped._native
+
+
 def test_nudging_still_splits_each_copy():
     envs = NudgedVectorWrapper(gym.make_vec("Maintenance-v0", 2))
     envs.reset(seed=0)
