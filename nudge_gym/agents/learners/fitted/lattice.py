@@ -44,7 +44,8 @@ def solve_events(
     pay: Callable[[Rows, Any], tuple[Any, Any]],
 ) -> Lattice | None:
     """None if there are too many pairs of state and action. ``pay`` gives their mean rewards and costs."""
-    if not events.is_complete or not codec.actions.whole.all() or codec.actions.count > MOST_ACTIONS:
+    is_listed = codec.actions.whole.all() and codec.actions.count <= MOST_ACTIONS
+    if not (is_listed and events.is_complete and len(events.changes)):
         return None
     for stretch in np.geomspace(MOST_STRETCH, LEAST_STRETCH, 12):
         box = events.reach(stretch).clip(codec.observations.low, codec.observations.high)

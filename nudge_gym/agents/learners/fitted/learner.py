@@ -201,6 +201,10 @@ class FittedLearner(Learner):
             if is_fitted:
                 yield from self._fit(check_start, walked / (record.end - record.start))
         except (FloatingPointError, np.linalg.LinAlgError):
+            if (
+                self.kept is None and self.fitting
+            ):  # Its trial may show the cause, such as a cycle with no cost.
+                self.kept = self.fitting.actor.frozen(self.fitting.region)
             self.fitting, self.values = None, before
         if is_fitted and self.fitting is not None:
             new, first = self.fitting.policy(), replay.added
