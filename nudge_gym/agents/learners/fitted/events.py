@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 from nudge_gym.agents.learners.fitted.features import groups_of
 from nudge_gym.agents.learners.fitted.network import fast
 from nudge_gym.agents.learners.fitted.replay import Samples
-from nudge_gym.agents.learners.fitted.value import Value, find_walls
+from nudge_gym.agents.learners.fitted.value import find_walls
 from nudge_gym.core.columns import Rows
 
-MOST_EVENTS, COVERED = 32, 0.999
-"""The model is used if this many distinct changes make up this share of the steps. Other steps stay as drawn."""
-STRETCH, STRETCHED = 3.0, 0.5
-"""A tail is lengthened by up to this multiple of itself, and this share of the samples is moved along it."""
+MOST_EVENTS = 32
+"""The model is used if the steps change the state in no more ways."""
+STRETCHED = 0.5
+"""The share of the samples that are moved along their tails."""
 SURVEY = 1 << 14
 MOST_NODES = 63
 """An event that needs a larger tree depends on the state too finely for one."""
@@ -44,11 +44,9 @@ class Tree(NamedTuple):
 
 
 class Events:
-    """``is_complete`` says that every step that was seen is one of the events."""
-
-    def __init__(self, changes: Any, ends: Any, trees: list[Tree], is_complete: bool) -> None:
-        self.changes, self._ends, self.trees, self.is_complete = changes, ends, trees, is_complete
-        self._bulk = self._range = np.zeros((2, changes.shape[1]))
+    def __init__(self, changes: Any, ends: Any, trees: list[Tree]) -> None:
+        self.changes, self._ends, self.trees = changes, ends, trees
+        self.walls = self._bulk = self._range = np.zeros((2, changes.shape[1]))
 
     @classmethod
     def find(cls, samples: Samples, named: NDArray[np.bool_]) -> "Events | None":
@@ -57,9 +55,11 @@ class Events:
             samples.next_observation - samples.observation,
             slice(0, None, len(samples.cost) // SURVEY + 1),
         )
-        changes, times = np.unique(steps[survey], axis=0, return_counts=True)
-        common = np.argsort(-times, kind="stable")[:MOST_EVENTS]
-        if times[common].sum() < COVERED * times.sum() or not (samples.cost > 0).all():
+        changes = np.unique(steps[survey], axis=0)
+        if len(changes) <= MOST_EVENTS:
+            changes = np.unique(np.vstack([changes, steps[_match(changes, steps) < 0]]), axis=0)
+        changes = changes[changes.any(axis=1)]
+        if not (0 < len(changes) <= MOST_EVENTS and (samples.cost > 0).all()):
             return None
         rows = np.hstack([samples.observation, samples.action])
         low, span = rows.min(axis=0), np.ptp(rows, axis=0)
@@ -67,7 +67,6 @@ class Events:
         if not is_whole[: steps.shape[1]].all():
             return None
         ends = np.array([low, np.where(is_whole, 1, (BINS - 1) / np.where(span > 0, span, 1))])
-        changes = changes[common][changes[common].any(axis=1)]
         bins, kinds, trees = _binned(rows, ends), _match(changes, steps), []
         cells = groups_of(bins)
         for event in range(len(changes)):
@@ -75,12 +74,13 @@ class Events:
             if tree is None:
                 return None
             trees.append(tree)
-        return cls(changes, ends, trees, not steps[kinds < 0].any())
+        return cls(changes, ends, trees)
 
     def find_tails(self, samples: Samples, named: NDArray[np.bool_]) -> None:
         """Note where each variable's two tails begin and end. It has none on the side of a wall."""
         rows = samples.observation
         self._range, is_wall = find_walls(rows, samples.next_observation)
+        self.walls = np.where(is_wall | named, self._range, [[-np.inf], [np.inf]])
         inner = (np.quantile(rows, 0.5, axis=0, method="nearest") + np.array([[-1], [1]])).clip(*self._range)
         self._bulk = np.where(is_wall | named, self._range, inner)
 
@@ -109,41 +109,29 @@ class Events:
 
     def leads(self, rows: Rows, actions: Any, values: Callable[[Rows], Any]) -> NDArray[np.float64]:
         """The mean change of some values for each unit of cost, under ``actions[row, k]``."""
-        changes = [values(rows + change) - values(rows) for change in self.changes]
+        here = values(rows)
+        changes = [values(rows + change) - here for change in self.changes]
         return np.einsum("erk,er->rk", self.rates(rows, actions), changes)
 
-    def climbs(self, samples: Samples, actions: Any, here: Any, value: Value, costs: Any, basis: Any) -> Any:
-        """The mean change of value under ``actions[row, k]``, given their costs, and of the basis under the first."""
-        from scipy.sparse import csr_array
 
-        rates = self.rates(samples.observation, actions)
-        event, row = np.nonzero(rates.any(axis=2))
-        climbs = np.zeros(rates.shape[:2])
-        arrivals = samples.observation[row] + self.changes[event]
-        climbs[event, row] = value(arrivals) - here[row]
-        chances = (rates[event, row, 0] * costs[row, 0]).astype(np.float32)
-        own = chances > 0
-        mixing = csr_array((chances[own], (row[own], np.arange(own.sum()))), shape=(len(here), own.sum()))
-        drift = mixing @ value.basis(arrivals[own]) - mixing.sum(axis=1)[:, None] * basis
-        climbs = np.einsum("erk,er->rk", rates, climbs) * costs
-        steps = samples.next_observation - samples.observation
-        if len(rare := np.flatnonzero((_match(self.changes, steps) < 0) & steps.any(axis=1))):
-            climbs[rare] += (value(samples.next_observation[rare]) - here[rare])[:, None]
-            drift[rare] += value.basis(samples.next_observation[rare]) - basis[rare]
-        return climbs, drift
+class Offers:
+    """The flags that any state is likely to have, by a tree for each flag. ``is_known`` if no tree is too large."""
 
+    def __init__(self, rows: Rows, flags: Any, named: NDArray[np.bool_]) -> None:
+        self._ends, self._width = np.array([rows.min(axis=0), np.ones(len(named))]), flags.shape[1]
+        bins = _binned(rows, self._ends)
+        cells, ones = groups_of(bins), np.ones(len(bins))
+        self._trees = {
+            flag: _grow(bins, cells, flags[:, flag].copy(), ones, named)
+            for flag in np.flatnonzero(~flags.all(axis=0))
+        }
+        self.is_known = None not in self._trees.values()
 
-def likely_masks(samples: Samples, allowed: Any, named: Any, rows: Rows) -> NDArray[np.bool_] | None:
-    """The actions that other rows offer, by a tree for each column of ``allowed``. None if a tree is too large."""
-    ends = np.array([samples.observation.min(axis=0), np.ones(len(named))])
-    bins, asked = _binned(samples.observation, ends), _binned(rows, ends)
-    cells, shares = groups_of(bins), np.ones((allowed.shape[1], len(rows)))
-    for action in np.flatnonzero(~allowed.all(axis=0)):
-        tree = _grow(bins, cells, allowed[:, action].copy(), np.ones(len(bins)), named)
-        if tree is None:
-            return None
-        _look_up(*tree, asked, shares[action])
-    return (shares >= np.minimum(shares.max(axis=0), 0.5)).T
+    def __call__(self, rows: Rows) -> NDArray[np.bool_]:
+        bins, shares = _binned(rows, self._ends), np.ones((self._width, len(rows)))
+        for flag, tree in self._trees.items():
+            _look_up(*tree, bins, shares[flag])
+        return np.ascontiguousarray((shares >= np.minimum(shares.max(axis=0), 0.5)).T)
 
 
 def _binned(rows: Any, ends: Any) -> NDArray[np.uint8]:

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.actor import Actor, describe_parts
 from nudge_gym.agents.learners.fitted.edges import choose_edges
-from nudge_gym.agents.learners.fitted.events import STRETCH, Events
+from nudge_gym.agents.learners.fitted.events import Events
 from nudge_gym.agents.learners.fitted.features import Encoder, choose_features, is_alike, is_inside
-from nudge_gym.agents.learners.fitted.lattice import LEAST_STRETCH, Lattice, solve_events
 from nudge_gym.agents.learners.fitted.means import MeanStep
+from nudge_gym.agents.learners.fitted.modelled import Modelled
 from nudge_gym.agents.learners.fitted.network import BATCH
 from nudge_gym.agents.learners.fitted.planning import Branches
 from nudge_gym.agents.learners.fitted.replay import Replay, Samples
@@ -33,8 +33,6 @@ HORIZON, LONGEST_HORIZON = 9.5, 20.0
 """The steps that this step looks ahead after a million samples, and at most. It grows as their square root."""
 SLOW_HORIZON = 0.5
 """Where values are far larger than one step's errors, the task is slow, and the horizon is this share of the ratio."""
-EVENT_HORIZON = 5.0
-"""With the rates of events, errors have no noise, and the horizon is this many times as long."""
 LEAK = 200.0
 """Early in a phase, values forget at this rate over the samples, so that those of an unstable policy stay finite."""
 PRIOR, MOST_PRIOR_SAMPLES = 20.0, 100_000
@@ -47,8 +45,6 @@ TERM_SAMPLES = 1 << 15
 """The samples on which a model's terms are chosen. Networks that were made with fewer are not kept."""
 EVENT_SAMPLES, EVENT_SURVEY = 1 << 21, 4096
 """The most samples that the rates of events are counted on. A first look at fewer shows whether that is worth it."""
-MOST_PAIRS = 300_000
-"""The most pairs of state and action for which a model of events is solved exactly, after a million samples."""
 MOST_REDRAWS = 20
 """The most draws for each sample that falls in the region."""
 
@@ -74,8 +70,7 @@ class Fitting:
             MeanStep(self.value.encode, actions, seen, rng),
             Weights(len(features), rng),
         )
-        self.events: Events | None = None
-        self.lattice: Lattice | None = None
+        self.modelled: Modelled | None = None
         self._compared = np.zeros(2)
         self.rho = typical.reward.sum() / (typical.cost.sum() or 1)
         self._pay = self._gap = 0.0
@@ -124,11 +119,11 @@ class Fitting:
         self._round(1 - number / rounds, guide, branches)
 
     def policy(self) -> Actor:
-        if self.events and self.lattice:
-            return self.actor.frozen(self.events.reach(0))
+        if self.modelled:
+            return self.actor.frozen(self.modelled.region)
         samples = self._replay.take(self._draw(TERM_SAMPLES))
         return self.actor.frozen(
-            choose_edges(self.actor, samples, self._codec.observations.named, self._moves)
+            choose_edges(self.actor, samples, self._codec.observations.named, self._means.changes)
         )
 
     def watch(self, recent: Samples) -> None:
@@ -146,23 +141,16 @@ class Fitting:
     ) -> None:
         pace, leak, value = self._peak * left**ANNEALING, left * LEAK / max(self._end, 10 * LEAK), self.value
         samples, order, held_out = self._batch(pace)
-        if self.events and self.lattice:
-            return self._copy(self.events, self.lattice, samples, order, pace)
+        if self.modelled:
+            return self._copy(self.modelled, samples, order, pace)
         inputs, basis = value.encode(samples.observation), value.basis(samples.observation)
         here = value.of(basis)
-        # Among queues the cap would keep each one short, where it may be best to let one grow.
-        if self.events is None:
-            value.enclose(self.region, basis, here)
+        value.enclose(self.region, basis, here)
         actions, counted = self.actor.candidates(inputs, samples, guide, self._rng)
-        if self.events is None and len(held_out):
+        if len(held_out):
             self._means.judge(samples.part(held_out), actions[held_out, 0])
         worths, costs, earned, drift = self._compare(samples, actions, here, basis, branches)
-        is_noisy = self.events is None
-        weights = (
-            self._weights(inputs, here, self._pay)
-            if is_noisy
-            else by_value(here, self._pay, NEAR_AMONG_QUEUES)
-        )
+        weights = self._weights(inputs, here, self._pay)
         if weights @ costs[:, 0] > 0:
             self.rho = float(weights @ earned / (weights @ costs[:, 0]))
         worths -= self.rho * costs
@@ -171,26 +159,23 @@ class Fitting:
         if not math.isfinite(usual + worths.sum()):
             raise FloatingPointError
         if usual and moves_values and (inputs != inputs[0]).any():  # One state alone has no value to fit.
-            if is_noisy:
-                self._weights.fit(inputs, errors / usual, order)
+            self._weights.fit(inputs, errors / usual, order)
             horizon = max(
                 min(HORIZON * math.sqrt(self._end / MILLION), LONGEST_HORIZON),
                 SLOW_HORIZON * value.unit / usual,
             )
-            horizon *= EVENT_HORIZON if self.events else 1
             prior = PRIOR * usual**2 / (value.unit**2 + usual**2) / min(len(self._replay), MOST_PRIOR_SAMPLES)
             change = value.step(basis, drift, errors, costs[:, 0], weights, 1 / (1 / horizon + leak), prior)
             everyone = np.concatenate([order, held_out])
             value.fit(inputs, here + VALUE_STEP * pace * change, errors, weights, everyone, pace)
         self._improve(inputs, actions, (worths - worths[:, :1]) * counted, counted, weights, order, pace)
 
-    def _copy(self, events: Events, lattice: Lattice, samples: Samples, order: Any, pace: float) -> None:
-        """Fit both networks to the exact solution of the events' model."""
-        inputs, here = self.value.encode(samples.observation), lattice(samples.observation)
+    def _copy(self, modelled: Modelled, samples: Samples, order: Any, pace: float) -> None:
+        """Fit both networks to the values of the events' model."""
+        inputs = self.value.encode(samples.observation)
         actions, counted = self.actor.candidates(inputs, samples, None, self._rng)
-        rewards, costs = self._pay_of(samples.observation, actions)
-        self.rho, weights = lattice.gain, by_value(here, self._pay, NEAR_AMONG_QUEUES)
-        worths = rewards / costs + events.leads(samples.observation, actions, lattice)
+        here, worths = modelled.compare(samples.observation, actions)
+        self.rho, weights = modelled.values.gain, by_value(here, self._pay, NEAR_AMONG_QUEUES)
         self.value.fit(inputs, here, np.zeros(len(here)), weights, order[: len(order) // 4], pace)
         self._improve(inputs, actions, (worths - worths[:, :1]) * counted, counted, weights, order, pace)
 
@@ -221,11 +206,6 @@ class Fitting:
         """For ``actions[row, k]``, the reward plus the change of value, and the cost. For the policy's own, which is
         the first, what it earns in the eyes of the values' update, and the change of their basis."""
         value, means = self.value, self._means
-        if self.events is not None:
-            rewards, costs = self._pay_of(samples.observation, actions)
-            climbs, drift = self.events.climbs(samples, actions, here, value, costs, basis)
-            worths = rewards + climbs
-            return worths, costs, worths[:, 0].copy(), drift
         count = branches.afforded(len(here), actions.shape[1]) if branches else 0
         self._compared += count, len(here)
         found = []
@@ -236,12 +216,6 @@ class Fitting:
         rewards, values, costs, later = map(np.concatenate, zip(*found, strict=True))
         drift = later - basis
         return rewards + values - here[:, None], costs, rewards[:, 0] + value.of(drift), drift
-
-    def _moves(self, observations: Rows, actions: Rows) -> Rows:
-        if self.events is None:
-            return self._means.changes(observations, actions)
-        rates = self.events.rates(observations, actions[:, None])[:, :, 0]
-        return rates.T @ self.events.changes * self._means.costs(observations, actions[:, None])
 
     def _take_over(self, earlier: Value | None) -> None:
         samples, order, _ = self._batch(1.0)
@@ -255,11 +229,9 @@ class Fitting:
         samples, held = self._replay.take(rows), rows % HELD_OUT == 0
         order, held_out = np.flatnonzero(~held), np.flatnonzero(held)
         self._means.fit(samples, order, held_out, pace)
-        if self.events is not None:
-            samples = self.events.stretched(samples, LEAST_STRETCH if self.lattice else STRETCH, self._rng)
-        # The errors of events have no noise, so any kink at the edge of the values would swamp them.
-        reach = 0.0 if self.events is None else np.abs(self.events.changes).max(axis=0, initial=0)
-        self.value.watch(samples.observation, samples.next_observation, reach)
+        if self.modelled:
+            samples = self.modelled.states(samples, self.actor)
+        self.value.watch(samples.observation, samples.next_observation)
         return samples, order, held_out
 
     def _draw(self, size: int) -> NDArray[np.int64]:
@@ -279,11 +251,16 @@ class Fitting:
             np.concatenate([self._codec.observations.named, self._codec.actions.whole]),
             self._replay,
         )
-        self.events = self.lattice = None
+        events = None
         if Events.find(replay.take(self._draw(EVENT_SURVEY)), named):
-            self.events = Events.find(replay.take(np.arange(len(replay))[-EVENT_SAMPLES:]), named)
-        if self.events:
-            samples = replay.take(self._draw(TERM_SAMPLES))
-            self.events.find_tails(samples, self._codec.observations.named)
-            most = int(MOST_PAIRS * math.sqrt(min(self._end / MILLION, 1)))
-            self.lattice = solve_events(self.events, self._codec, most, samples, self._pay_of)
+            events = Events.find(replay.take(np.arange(len(replay))[-EVENT_SAMPLES:]), named)
+        self.modelled = events and Modelled.of(
+            events,
+            self._codec,
+            replay.take(self._draw(TERM_SAMPLES)),
+            self._pay_of,
+            min(self._end / MILLION, 1),
+            self._rng,
+            self.modelled,
+        )
+        self.actor.trust(self.modelled.reach if self.modelled else self.region)

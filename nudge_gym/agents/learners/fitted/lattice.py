@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learners.fitted.events import Events, likely_masks
+from nudge_gym.agents.learners.fitted.events import Events, Offers
 from nudge_gym.agents.learners.fitted.replay import Samples
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
@@ -44,8 +44,7 @@ def solve_events(
     pay: Callable[[Rows, Any], tuple[Any, Any]],
 ) -> Lattice | None:
     """None if there are too many pairs of state and action. ``pay`` gives their mean rewards and costs."""
-    is_listed = codec.actions.whole.all() and codec.actions.count <= MOST_ACTIONS
-    if not (is_listed and events.is_complete and len(events.changes)):
+    if not codec.actions.whole.all() or codec.actions.count > MOST_ACTIONS:
         return None
     for stretch in np.geomspace(MOST_STRETCH, LEAST_STRETCH, 12):
         box = events.reach(stretch).clip(codec.observations.low, codec.observations.high)
@@ -54,10 +53,10 @@ def solve_events(
     else:
         return None
     rows = np.indices(_shape(box)).reshape(box.shape[1], -1).T + box[0]
-    allowed = likely_masks(samples, codec.masks.joint(samples.mask), codec.observations.named, rows)
-    if allowed is None:
+    offers = Offers(samples.observation, codec.masks.joint(samples.mask), codec.observations.named)
+    if not offers.is_known:
         return None
-    state, action = np.nonzero(allowed)
+    state, action = np.nonzero(offers(rows))
     rows, actions = rows[state], codec.actions.numbered(action)[:, None]
     rewards, costs = (each[:, 0] for each in pay(rows, actions))
     rates = events.rates(rows, actions)[:, :, 0]

@@ -68,12 +68,12 @@ class Value:
     def of(self, basis: Matrix) -> NDArray[np.float64]:
         return (basis @ self.network.readout()[:, 0]).astype(float) * self.unit
 
-    def watch(self, rows: Rows, arrivals: Rows, reach: Any = 0.0) -> None:
-        """Move the region towards the range of these samples, and ``reach`` beyond."""
+    def watch(self, rows: Rows, arrivals: Rows) -> None:
+        """Move the region towards the range of these samples."""
         ends, is_wall = find_walls(rows, arrivals)
         self._seen = ends if self._seen is None else 0.9 * self._seen + 0.1 * ends
         seen = np.where(self.whole, np.rint(self._seen), self._seen)
-        seen = np.array([np.minimum(seen[0], ends[0]) - reach, np.maximum(seen[1], ends[1]) + reach])
+        seen = np.array([np.minimum(seen[0], ends[0]), np.maximum(seen[1], ends[1])])
         self.region = np.where(is_wall, ends, seen)
         self.walls = np.where(is_wall, ends, [[-np.inf], [np.inf]])
 

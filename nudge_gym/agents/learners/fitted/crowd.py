@@ -1,0 +1,46 @@
+"""Copies that walk in a model of events under the latest policy, and so show where it spends the long run.
+
+Real samples of a busy network come from earlier policies, and from starts that it has not yet forgotten. Values that
+are fitted to those are far too flat, and may diverge.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nudge_gym.agents.learners.fitted.actor import Actor
+from nudge_gym.agents.learners.fitted.events import Events, Offers
+from nudge_gym.agents.learners.fitted.features import is_inside
+from nudge_gym.agents.learners.fitted.replay import Samples
+from nudge_gym.core.columns import Rows
+
+COPIES, STEPS, KEPT_EVERY = 512, 32, 4
+"""The copies, their steps in a round, and how many of those give one sample."""
+HEAT = 1.0
+"""The temperature that their actions are drawn at."""
+STRETCH = 4.0
+"""A copy restarts from a real sample once it is this many times a tail's length beyond that tail."""
+
+
+class Crowd:
+    def __init__(self, rows: Rows, rng: np.random.Generator) -> None:
+        self._rng, self._rows = rng, rng.choice(rows, COPIES)
+
+    def walk(self, real: Samples, actor: Actor, events: Events, offers: Offers) -> Samples:
+        """The ``real`` samples, with the states and masks of the crowd's next steps in place of their own."""
+        rng, rows, box = self._rng, self._rows, events.reach(STRETCH)
+        changes = np.vstack([events.changes, np.zeros(rows.shape[1])])
+        kept: list[Any] = []
+        for step, draws in enumerate(actor.draws(rng, STEPS, COPIES)):
+            masks = offers(rows)
+            actions = actor.choose(actor.outputs(rows), masks, HEAT, draws)[0]
+            totals = events.rates(rows, actions[:, None])[:, :, 0].cumsum(axis=0)
+            arrivals = rows + changes[(totals <= rng.random(COPIES) * totals[-1]).sum(axis=0)]
+            gone = np.flatnonzero(~is_inside(box, arrivals))
+            arrivals[gone] = rng.choice(real.observation, len(gone))
+            if step % KEPT_EVERY == 0:
+                kept.append((rows, masks, arrivals))
+            rows = arrivals
+        self._rows, taken = rows, np.resize(rng.permutation(len(kept) * COPIES), len(real.cost))
+        rows, masks, arrivals = (np.concatenate(each)[taken] for each in zip(*kept, strict=True))
+        return real._replace(observation=rows, mask=masks, next_observation=arrivals)
