@@ -14,8 +14,8 @@ from nudge_gym.agents.learners.fitted.features import is_inside
 from nudge_gym.agents.learners.fitted.replay import Samples
 from nudge_gym.core.columns import Rows
 
-COPIES, STEPS, KEPT_EVERY = 512, 32, 4
-"""The copies, their steps in a round, and how many of those give one sample."""
+COPIES, KEPT_EVERY = 512, 4
+"""The copies, and how many of their steps give one sample."""
 HEAT = 1.0
 """The temperature that their actions are drawn at."""
 STRETCH = 4.0
@@ -31,7 +31,7 @@ class Crowd:
         rng, rows, box = self._rng, self._rows, events.reach(STRETCH)
         changes = np.vstack([events.changes, np.zeros(rows.shape[1])])
         kept: list[Any] = []
-        for step, draws in enumerate(actor.draws(rng, STEPS, COPIES)):
+        for step, draws in enumerate(actor.draws(rng, KEPT_EVERY * max(len(real.cost) // COPIES, 1), COPIES)):
             masks = offers(rows)
             actions = actor.choose(actor.outputs(rows), masks, HEAT, draws)[0]
             totals = events.rates(rows, actions[:, None])[:, :, 0].cumsum(axis=0)

@@ -106,7 +106,8 @@ class Fitting:
             self._find_events()
             for _ in range(max(rounds // 20, 3) if earlier else 0):
                 self._round(1.0, moves_values=False)
-        return rounds
+        # A crowd's walk doubles the time of a round.
+        return math.ceil(rounds / 2) if self.modelled and self.modelled.walkers else rounds
 
     def fit(self, number: int, rounds: int, guide: Policy | None, branches: Branches | None) -> None:
         """One round. With a ``guide``, the values are those of that policy.
