@@ -43,7 +43,7 @@ A *silent miss* is a run with no caveat whose worse end is better than what its 
 the tabular tasks and the machines, and otherwise comes from {TRUTH_STEPS:,} fresh steps, or ten times that after a
 million samples. `Trays` and `Machine` are in `tests/doubtful_tasks.py`. *Open* counts the runs whose worse end is
 infinite. At {SMALL:,} samples, one run in seven on `Machine, regime` never meets a slump, and nothing in its
-samples can warn of one. Only the parts that the command names are shown."""
+samples can warn of one."""
 
 
 @cache
@@ -117,10 +117,9 @@ def main():
     )
     warnings.simplefilter("ignore")
     asked = (text.split("=") for text in parser.parse_args().parts)
-    sections = [section(part, int(seeds)) for part, seeds in asked]
-    record(
-        "worse_end", "Whether a policy earns the worse end of its interval", "\n\n".join([METHOD, *sections])
-    )
+    for part, seeds in asked:
+        body = f"{METHOD}\n\n{section(part, int(seeds))}"
+        record(f"worse_end_{part}", "Whether a policy earns the worse end of its interval", body)
 
 
 if __name__ == "__main__":

@@ -107,7 +107,7 @@ class FittedLearner(Learner):
             "a small network for the value and one for the policy, fitted to all samples with no discount. It shares "
             "samples between similar states, and shows what its policy earns but not what the best would. It pays "
             "each batch at the ρ that zeroes the batch's own error, so the search for ρ only keeps the record"
-        ) + (plans if self._branches else "")
+        ) + (f". {self.record.modelled}" if self.record.modelled else plans if self._branches else "")
 
     @property
     def steps(self) -> int:
@@ -245,6 +245,7 @@ class FittedLearner(Learner):
                 branches.grant((end - start) * (1 - walked) / rounds, self._limit - self.steps)
             fitting.fit(number, rounds, rule if done < RULED else None, branches)
             self.record.planned = fitting.planned
+            self.record.modelled = fitting.modelled.description if fitting.modelled else ""
             if number == int(AFRESH * rounds) and self.steps < EARLY:
                 self._explorer.restart()
             reached = start + (end - start) * (walked * min(due / EXPLORED, 1) + (1 - walked) * due)

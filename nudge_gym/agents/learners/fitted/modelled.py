@@ -57,6 +57,13 @@ class Modelled:
         return cls(events, Polynomial(rows, events.walls), pay, rng, (Crowd(rows, rng), offers))
 
     @property
+    def description(self) -> str:
+        how = "a polynomial, which discounts, fitted to" if self.walkers else "the exact solution of"
+        return (
+            f"Here the values are {how} a learnt model of the events' rates, and the networks only copy them"
+        )
+
+    @property
     def reach(self) -> NDArray[np.float64]:
         """The least and the largest values that the networks may be fitted on."""
         return self.events.reach(STRETCH if self.walkers else LEAST_STRETCH)

@@ -28,6 +28,8 @@ class Record:
     """Whether exploration has left a user's rule."""
     planned: float = 0.0
     """The share of the last phase's comparisons that were simulated."""
+    modelled: str = ""
+    """Where its values came from, if that was a model of events."""
 
 
 def snapshot(learner: Any) -> Snapshot:
