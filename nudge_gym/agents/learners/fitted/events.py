@@ -121,7 +121,7 @@ class Offers:
         self._ends, self._width = np.array([rows.min(axis=0), np.ones(len(named))]), flags.shape[1]
         bins = _binned(rows, self._ends)
         cells, ones = groups_of(bins), np.ones(len(bins))
-        self._trees = {
+        self._trees: dict[int, Any] = {
             flag: _grow(bins, cells, flags[:, flag].copy(), ones, named)
             for flag in np.flatnonzero(~flags.all(axis=0))
         }

@@ -252,16 +252,12 @@ class Fitting:
             np.concatenate([self._codec.observations.named, self._codec.actions.whole]),
             self._replay,
         )
-        events = None
-        if Events.find(replay.take(self._draw(EVENT_SURVEY)), named):
-            events = Events.find(replay.take(np.arange(len(replay))[-EVENT_SAMPLES:]), named)
-        self.modelled = events and Modelled.of(
-            events,
-            self._codec,
-            replay.take(self._draw(TERM_SAMPLES)),
-            self._pay_of,
-            min(self._end / MILLION, 1),
-            self._rng,
-            self.modelled,
-        )
+        earlier, self.modelled = self.modelled, None
+        if Events.find(replay.take(self._draw(EVENT_SURVEY)), named) and (
+            events := Events.find(replay.take(np.arange(len(replay))[-EVENT_SAMPLES:]), named)
+        ):
+            samples, millions = replay.take(self._draw(TERM_SAMPLES)), min(self._end / MILLION, 1)
+            self.modelled = Modelled.of(
+                events, self._codec, samples, self._pay_of, millions, self._rng, earlier
+            )
         self.actor.trust(self.modelled.reach if self.modelled else self.region)
