@@ -93,7 +93,7 @@ def clinic(steps):
         return int(seen[0] < (urgent if seen[1] else routine))
 
     agent = OptimalNudgingAgent(make(), at_most={"away/arrived": 0.05}, seed=0).learn(steps)
-    today = tune(make(), thresholds, ranges, steps, at_most={"away": 0.05 * 1.7}, seed=0)
+    today = tune(make(), thresholds, ranges, steps, at_most={"away/arrived": 0.05}, seed=0)
     found = compare_policies(
         make(), {str(today.policy): today.policy, "the agent": agent}, steps // 2, seed=1
     )

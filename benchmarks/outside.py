@@ -125,7 +125,8 @@ def ruled(name):
 @kept
 def learnt(name, is_ppo, seed):
     make, steps = TASKS[name][0], TASKS[name][3]
-    agent = OptimalNudgingAgent(make(), normalised_ppo if is_ppo else "auto", cost=1, seed=seed).learn(steps)
+    options = {"inner": normalised_ppo, "n_envs": 1} if is_ppo else {}
+    agent = OptimalNudgingAgent(make(), cost=1, seed=seed, **options).learn(steps)
     return score(make(), lambda env, seen: agent.predict(seen, deterministic=True)[0]), bool(agent.caveats)
 
 

@@ -2,7 +2,6 @@
 
 import pytest
 
-NO_UPPER_BOUND = "This learner shows what its policy earns"
 AS_PUBLISHED = "The method as published trusts every answer"
 UNTRIED = r".* action\(s\) in .* were never tried"
 THIN = "Much of the task has too few samples"

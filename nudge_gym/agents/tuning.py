@@ -5,19 +5,19 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from nudge_gym.agents.comparison import Bench, seeds_of
 from nudge_gym.core.batches import LEAST_WARM_UP
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
-from nudge_gym.core.estimate import GainEstimate, Sums, ratio_of
+from nudge_gym.core.estimate import GainEstimate, Sums
 from nudge_gym.models.errors import InfeasibleError
 from nudge_gym.models.process.simulator import UnknownActionError
 from nudge_gym.models.status import status_line
 from nudge_gym.sampling.paired import compared
 from nudge_gym.sampling.process import Bound
+from nudge_gym.search.prices import HOW_TO_REPORT, Limit, limits_of
 from nudge_gym.search.tuning import Axis, Parameters, Score, Tried, axes_of, search
 
 if TYPE_CHECKING:
@@ -50,16 +50,6 @@ class Tuned:
     tried: "pd.DataFrame" = field(repr=False, compare=False)
     """Each candidate's parameters, and the ``gain`` and ``steps`` of its last run, from the best on. The runs that
     chose the winner flatter it, and those of different lengths had different luck."""
-
-
-class Limit(NamedTuple):
-    measure: str
-    sign: int
-    """1 for a least level, and -1 for a most."""
-    level: float
-
-    def __str__(self) -> str:
-        return f"{self.measure} at {'least' if self.sign > 0 else 'most'} {self.level:g}"
 
 
 def tune(
@@ -96,7 +86,7 @@ def tune(
             between the two. The search is meant for up to ten, and takes at most 20.
         steps: The budget for all candidates together. By default 50 million for a compiled rule on a process, and
             otherwise 500,000.
-        at_least: The least level of some measures, per unit cost.
+        at_least: The least level of some measures, per unit cost, or as a share such as ``"served/arrived"``.
         at_most: The highest level of some measures.
         seed: Decides the random numbers and the search.
         cost: As for ``evaluate_gain``.
@@ -106,7 +96,7 @@ def tune(
     Raises:
         InfeasibleError: If no candidate keeps to the limits.
     """
-    axes, limits, seeds = axes_of(parameters), _limits(at_least, at_most), seeds_of(seed)
+    axes, limits, seeds = axes_of(parameters), limits_of(at_least, at_most), seeds_of(seed)
     _check_rule(rule, list(axes))
     bench, sign, refused = Bench(task, cost), -1 if minimize else 1, dict[tuple[Any, ...], Exception]()
     if steps is None:
@@ -139,7 +129,7 @@ def tune(
     sums, remarks = bench.run(best, int(FRESH_SHARE * budget), seeds(FRESH_RUN))
     estimate = compared([sums])[0].estimate
     caveats = (
-        *_limit_caveats(limits, estimate, tried[0], best),
+        *_limit_caveats(limits, estimate.sums, tried[0], best),
         *_search_caveats(axes, tried, refused),
         *estimate.caveats,
         *remarks,
@@ -147,18 +137,6 @@ def tune(
     for caveat in caveats:
         warnings.warn(caveat, stacklevel=2)
     return Tuned(dict(best.parameters), best, estimate, caveats, _frame(tried, sign))
-
-
-def _limits(at_least: Any, at_most: Any) -> list[Limit]:
-    limits = []
-    for name, sign, given in ("at_least", 1, at_least), ("at_most", -1, at_most):
-        if given is not None and not isinstance(given, Mapping):
-            raise TypeError(f"{name} must map measures to levels, such as {{'up': 0.95}}.")
-        for measure, level in (given or {}).items():
-            if not (isinstance(level, Real) and math.isfinite(level)):
-                raise ValueError(f"The level of {measure!r} must be a finite number, not {level!r}.")
-            limits.append(Limit(measure, sign, float(level)))
-    return limits
 
 
 def _check_rule(rule: Any, names: list[str]) -> None:
@@ -180,28 +158,25 @@ def _score(sums: Sums, sign: int, limits: list[Limit]) -> Score:
         return Score(-math.inf, -math.inf)
     slacks = []
     for limit in limits:
-        if limit.measure not in sums.measures:
-            known = ", ".join(map(repr, sums.measures)) or "none"
-            raise ValueError(f"The task has no measure {limit.measure!r}. It has {known}.")
-        level, _, error = ratio_of(sums.measures[limit.measure], sums.costs)
-        unit = abs(limit.level) or 1.0
-        slacks.append((limit.sign * (level - limit.level) / unit, error / unit))
+        found, unit = limit.among(sums.measures, HOW_TO_REPORT).level_in(sums), abs(limit.level) or 1.0
+        slack = limit.sign * (limit.level - found.gain)
+        slacks.append((-math.inf, 0.0) if math.isnan(slack) else (slack / unit, found.error / unit))
     return Score(sign * sums.gain, *min(slacks, default=()))
 
 
-def _limit_caveats(limits: list[Limit], estimate: GainEstimate, winner: Tried, best: Bound) -> list[str]:
+def _limit_caveats(limits: list[Limit], sums: Sums, winner: Tried, best: Bound) -> list[str]:
     caveats = []
     for limit in limits:
-        found = estimate.measures[limit.measure]
-        worst, most = sorted(limit.sign * (end - limit.level) for end in found.interval)
+        found = limit.among(sums.measures, HOW_TO_REPORT).level_in(sums)
+        most = max(limit.sign * (limit.level - end) for end in found.interval)
         shown = f"{found.gain:.4g}, in [{found.interval[0]:.4g}, {found.interval[1]:.4g}]"
         if most < 0 and winner.score.slack < 0:
             raise InfeasibleError(
                 f"No parameters that were tried keep {limit}. The nearest, {best}, gives {shown}. Widen the "
                 "ranges, or ease the limit.",
-                {limit.measure: found.gain},
+                {limit.name: found.gain},
             )
-        if worst < 0 and limit.sign * (found.gain - limit.level) < 0:
+        if not limit.sign * (limit.level - found.gain) >= 0:
             caveats.append(
                 f"Fresh samples do not show that the rule keeps {limit}: they give {shown}. Give more steps, or "
                 "tighten the limit a little."

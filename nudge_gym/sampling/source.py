@@ -39,7 +39,7 @@ class Source(ABC):
     is_nudged = False
     """Whether the task has a nudging wrapper of its own, which says what a step costs."""
     can_move = False
-    """Whether ``move_to`` can put a copy in a given state."""
+    """Whether ``move_to`` can put a copy in a given state, and ``branch`` take a step from one."""
     repeats_draws = False
     """Whether a restart with the same seed gives each step the same random numbers, whatever the policy does."""
     for_learning = True

@@ -240,6 +240,13 @@ def test_limits_are_honoured():
         tune(SHOP, base_stock, levels, 10**5, at_least={"shelf": 20}, seed=0)
 
 
+def test_a_limit_may_be_a_share_of_another_measure():
+    measures = {"shelf": lambda stock, action: stock + action, "room": lambda stock, action: 20}
+    shop = Process.from_step(0, range(16), day, measures=measures)
+    tuned = tune(shop, base_stock, {"level": range(16)}, 10**5, at_most={"shelf/room": 0.26}, seed=0)
+    assert tuned.parameters == {"level": 5}
+
+
 def test_a_best_value_at_the_edge_is_reported():
     with pytest.warns(UserWarning, match="best level, 5, is at the edge"):
         assert tune(SHOP, base_stock, {"level": range(6)}, 10**5, seed=0).caveats
@@ -265,7 +272,7 @@ def test_a_rule_on_an_environment():
         ({"parameters": {"height": range(3)}}, "take a state and then height"),
         ({"parameters": {"level": range(20, 23)}}, "not one of the process's"),
         ({"parameters": {"level": (0, 9)}}, "for whole ones, give a range"),
-        ({"at_most": {"waste": 1}}, "no measure 'waste'. It has 'shelf'"),
+        ({"at_most": {"waste": 1}}, "no measure 'waste'. The measures are 'shelf'"),
         ({"at_most": {"shelf": math.nan}}, "finite"),
         ({"steps": 100}, "too few"),
     ],

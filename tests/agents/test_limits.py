@@ -8,7 +8,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
-from caveats import NO_UPPER_BOUND, expects
+from caveats import expects
 
 from nudge_gym import OptimalNudgingAgent, Process, SimulationEnv, evaluate, evaluate_gain, solve, sweep
 from nudge_gym.models import evaluate_measures
@@ -177,7 +177,7 @@ def test_prices_find_their_level_at_any_scale(unit):
 
 
 @pytest.mark.parametrize("current", [None, lambda seen: 2 * int(seen > 1)])
-@expects(UNSURE, NO_UPPER_BOUND)
+@expects(UNSURE)
 def test_the_network_keeps_a_limit(current, tmp_path):
     today = {} if current is None else {"current": current}
     agent = OptimalNudgingAgent(copies(), "fitted", at_most={"crew": 0.25}, seed=0, **today).learn(60_000)

@@ -8,7 +8,7 @@ import sys
 import gymnasium as gym
 import numpy as np
 import pytest
-from caveats import NO_UPPER_BOUND, THIN, UNTRIED, expects
+from caveats import THIN, UNTRIED, expects
 from gymnasium import spaces
 from matplotlib.image import imread
 
@@ -99,7 +99,7 @@ def test_mistakes_are_named():
 @pytest.mark.parametrize(
     ("name", "inner"), [("AccessControl-v0", "auto"), ("LostSales-v0", "planner"), ("Queue-v0", "q-learning")]
 )
-@expects(THIN, UNTRIED, NO_UPPER_BOUND, "Too few fresh", "The run made a choice", "When the last plan")
+@expects(THIN, UNTRIED, "Too few fresh", "The run made a choice", "When the last plan")
 def test_an_exported_agent_acts_as_the_agent(name, inner, tmp_path):
     agent, env = OptimalNudgingAgent(gym.make(name), inner, seed=0).learn(20_000), gym.make(name)
     act, (seen, info) = exported(agent, tmp_path), env.reset(seed=0)
@@ -126,7 +126,7 @@ def test_an_exact_rule_runs_with_numpy_alone(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["LostSales-v0", "DualSourcing-v0", "Fleet-v0", "Battery-v0"])
-@expects(NO_UPPER_BOUND, "The policy", "A few rare", "The gain was", "The process mixes", "Rewards have")
+@expects("The policy", "A few rare", "The gain was", "The process mixes", "Rewards have")
 def test_an_exported_network_acts_as_the_agent(name, tmp_path):
     agent, env = OptimalNudgingAgent(gym.make_vec(name, 8), "fitted", seed=0).learn(4000), gym.make(name)
     act, (seen, info) = exported(agent, tmp_path), env.reset(seed=0)

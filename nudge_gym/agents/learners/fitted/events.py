@@ -121,11 +121,10 @@ class Offers:
         self._ends, self._width = np.array([rows.min(axis=0), np.ones(len(named))]), flags.shape[1]
         bins = _binned(rows, self._ends)
         cells, ones = groups_of(bins), np.ones(len(bins))
-        self._trees: dict[int, Any] = {
-            flag: _grow(bins, cells, flags[:, flag].copy(), ones, named)
-            for flag in np.flatnonzero(~flags.all(axis=0))
-        }
-        self.is_known = None not in self._trees.values()
+        varying = np.flatnonzero(~flags.all(axis=0))
+        trees = {flag: _grow(bins, cells, flags[:, flag].copy(), ones, named) for flag in varying}
+        self._trees = {flag: tree for flag, tree in trees.items() if tree is not None}
+        self.is_known = len(self._trees) == len(trees)
 
     def __call__(self, rows: Rows) -> NDArray[np.bool_]:
         bins, shares = _binned(rows, self._ends), np.ones((self._width, len(rows)))

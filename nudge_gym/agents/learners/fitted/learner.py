@@ -91,7 +91,7 @@ class FittedLearner(Learner):
         self.values: Value | None = None
         self.fitting: Fitting | None = None
         self._explorer = Explorer(source, self.replay, self.rng, ONLINE_SHARE if online else 1.0)
-        self._branches = Branches(source, self.rng) if hasattr(source, "branch") else None
+        self._branches = Branches(source, self.rng) if source.can_move else None
         self._actions, self._threads = Actions(codec, self.replay), ThreadpoolController()
         self._plan: Iterator[Stretch] | None = None
         self._stretch, self._limit, self._is_cut = NOTHING, 0, False
