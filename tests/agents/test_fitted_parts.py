@@ -10,7 +10,7 @@ from nudge_gym.agents.learners.fitted.actor import untrained
 from nudge_gym.agents.learners.fitted.exploring import Explorer
 from nudge_gym.agents.learners.fitted.features import Encoder, choose_features
 from nudge_gym.agents.learners.fitted.means import MeanStep
-from nudge_gym.agents.learners.fitted.regression import forward_selection
+from nudge_gym.agents.learners.fitted.regression import Regression, forward_selection
 from nudge_gym.agents.learners.fitted.replay import Replay
 from nudge_gym.agents.learners.fitted.value import Value
 from nudge_gym.core.codec import Codec
@@ -96,6 +96,16 @@ def features_of(rows):
 def mean_step(samples):
     encoders = (Encoder(features_of(rows)) for rows in (samples.observation, samples.action))
     return MeanStep(*encoders, samples, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_an_input_that_never_moved_has_no_effect_once_it_does(seed):
+    rng = np.random.default_rng(seed)
+    time, still = rng.normal(size=500), -1e-4 * rng.random(20)
+    inputs = np.column_stack([np.tile(still, (500, 1)), time, np.ones(500)]).astype(np.float32)
+    means = Regression(inputs, 3.0 * inputs[:, [20]], [[20]], range(20), 8, rng)
+    inputs[:, :20] = 1
+    assert means(inputs)[:, 0] == pytest.approx(3 * time, abs=1e-4)
 
 
 def test_blind_copies_go_on_until_a_late_first_reward():

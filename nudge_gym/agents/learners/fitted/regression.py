@@ -82,8 +82,11 @@ class Regression:
             shared = ranks[:MOST_SHARED, column] if len(factors) > 1 else range(one)
             pairs = [(place, one) for place in sorted({one, *own, *multiplied, *shared}, reverse=True)]
             pairs += [(first, second) for first in own for second in multiplied]
-            left, right = np.array(pairs).T
             rows = slice(max(TERM_WORK // (len(factors) * len(pairs)), LEAST_ROWS))
+            # An input that stands still near 0 would pass for the constant, with a weight that explodes once it moves.
+            usable = np.append(np.ptp(inputs[rows, :one], axis=0) > 0, True)
+            pairs = [(first, second) for first, second in pairs if usable[first] and usable[second]]
+            left, right = np.array(pairs).T
             chosen, weights = forward_selection(exact[rows, left] * exact[rows, right], targets[rows, column])
             found.update(
                 {(*pairs[term], column): weight for term, weight in zip(chosen, weights, strict=True)}
