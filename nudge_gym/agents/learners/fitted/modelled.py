@@ -58,7 +58,7 @@ class Modelled:
 
     @property
     def description(self) -> str:
-        how = "a polynomial, which discounts, fitted to" if self.walkers else "the exact solution of"
+        how = "a polynomial fitted to" if self.walkers else "the exact solution of"
         return (
             f"Here the values are {how} a learnt model of the events' rates, and the networks only copy them"
         )

@@ -16,11 +16,10 @@ MOST_VARIABLES = 24
 """The terms grow as the square of the variables, and a fit as the cube of the terms."""
 FADES = np.power.outer([0.3, 0.8], np.arange(64))
 """The size of each kind of fading term, by the steps from its wall."""
-HORIZON = 25.0
-"""Values look ahead this many steps for each kind of event. With no discount, the policies that follow them wander."""
-MEMORY = 0.95
+MEMORY = 0.99
 """How much of the equations is carried from one round to the next."""
-RIDGE = 1e-4
+RIDGE = 0.1
+"""Each weight's pull towards 0. With far less, terms that the policy's states hardly test swing it from round to round."""
 
 
 class Polynomial:
@@ -44,7 +43,7 @@ class Polynomial:
     def fit(self, rows: Rows, actions: Rows, rewards: Any, costs: Any, events: Events) -> None:
         """By least-squares temporal differences. The ``rows`` are those that the policy of these actions visits."""
         basis, chances = self._basis(rows), events.rates(rows, actions[:, None])[:, :, 0] * costs
-        losses = basis * np.float32(1 / (HORIZON * len(chances)))
+        losses = np.zeros_like(basis)
         for change, chance in zip(events.changes, chances.astype(np.float32), strict=True):
             some = np.flatnonzero(chance)
             losses[some] += chance[some, None] * (basis[some] - self._basis(rows[some] + change))
