@@ -3,6 +3,7 @@
 import argparse
 import re
 import warnings
+from itertools import product
 from pathlib import Path
 
 import gymnasium as gym
@@ -83,6 +84,15 @@ def lagrangian_ppo(name, rate, seed):
     return judged(name, drawn(name, lambda seen: model.predict(seen)[0]))
 
 
+def exact_clinic(routine, urgent):
+    """The gain of two thresholds and the share that they send away, from the clinic's birth-and-death chain."""
+    present = np.arange(16)
+    admitted = 0.7 * (present < routine) + 0.3 * (present < urgent)
+    times = np.cumprod([1, *(1.7 * admitted[:-1] / np.minimum(present[1:], 2))])
+    times /= times.sum()
+    return -times @ (np.maximum(present - 2, 0) + 2 * 0.3 * 1.7 * (present >= urgent)), 1 - times @ admitted
+
+
 @kept
 def clinic(steps):
     page, names = (Path(__file__).parents[1] / "docs/tutorial-limits.md").read_text(encoding="utf-8"), {}
@@ -94,17 +104,27 @@ def clinic(steps):
 
     agent = OptimalNudgingAgent(make(), at_most={"away/arrived": 0.05}, seed=0).learn(steps)
     today = tune(make(), thresholds, ranges, steps, at_most={"away/arrived": 0.05}, seed=0)
-    found = compare_policies(
-        make(), {str(today.policy): today.policy, "the agent": agent}, steps // 2, seed=1
+    tuned = tuple(today.parameters.values())
+    best = max(
+        (pair for pair in product(*ranges.values()) if exact_clinic(*pair)[1] <= 0.05),
+        key=lambda pair: exact_clinic(*pair),
     )
+    policies = {
+        f"{best}, the best that keeps the limit": lambda seen: thresholds(seen, *best),
+        f"{tuned}, from `tune`, with {len(today.caveats)} caveat(s)": today.policy,
+        "the agent": agent,
+    }
+    found = compare_policies(make(), policies, 2 * steps, seed=1)
+    shares = [f"{exact_clinic(*pair)[1]:.2%}" for pair in (best, tuned)] + [""]
     return [
         [
             name,
             f"{x.gain:.4f}",
             f"{x.away / x.arrived:.2%}",
+            share,
             f"{x.difference_low:.4f} to {x.difference_high:.4f}",
         ]
-        for name, x in found.iterrows()
+        for (name, x), share in zip(found.iterrows(), shares, strict=True)
     ]
 
 
@@ -163,7 +183,7 @@ def main():
     parser.add_argument("--clinic-steps", type=int, default=10**6)
     options = parser.parse_args()
     warnings.simplefilter("ignore", UserWarning)
-    header = ["policy", "gain", "sent away", "lead over the rule"]
+    header = ["policy", "gain", "sent away", "exactly", "lead over the first"]
     body = f"""
 Regret is against the exact best gain within the limits, so a policy that misses a limit can have a negative one.
 The excess is that of the worst measure over its level. A limit is missed if that is over {SLACK:.0%}, and a miss is
@@ -185,7 +205,7 @@ another seed. It discounts by the step, as is usual, and returns its last policy
 ## The clinic
 
 This is [the tutorial's clinic](../../docs/tutorial-limits.md), where at most 5% may be sent away. The agent and `tune`
-each get `--clinic-steps` samples. The last column is a 95% interval from one paired trial.
+each get {options.clinic_steps:,} samples. A pair is the thresholds for routine and urgent patients. The last column is a 95% interval from one paired trial.
 
 {table(header, clinic(options.clinic_steps)) if options.clinic_steps else "This run left it out."}
 """
