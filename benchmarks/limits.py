@@ -205,7 +205,8 @@ another seed. It discounts by the step, as is usual, and returns its last policy
 ## The clinic
 
 This is [the tutorial's clinic](../../docs/tutorial-limits.md), where at most 5% may be sent away. The agent and `tune`
-each get {options.clinic_steps:,} samples. A pair is the thresholds for routine and urgent patients. The last column is a 95% interval from one paired trial.
+each get {options.clinic_steps:,} samples. A pair is the thresholds for routine and urgent patients.
+The last column is a 95% interval from one paired trial.
 
 {table(header, clinic(options.clinic_steps)) if options.clinic_steps else "This run left it out."}
 """

@@ -33,6 +33,8 @@ ENTRY_POINTS = {
 __all__: list[str] = []
 
 for _id, _entry_point in ENTRY_POINTS.items():
+    if _id == "BinPacking-v0" and _id in gymnasium.registry:  # OR-Gym's task of that name keeps it.
+        continue
     _vector = None if _id == "MachineWear-v0" else f"{__name__}.vector:{_id}"
     gymnasium.register(_id, entry_point=f"{__name__}.{_entry_point}", vector_entry_point=_vector)
     allow_wrappers(gymnasium.spec(_id))

@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 import warnings
 
 import gymnasium as gym
@@ -163,3 +165,12 @@ def test_the_default_recurrent_state_is_not_transient():
 def test_bad_parameters_name_the_cause(name, arguments, cause):
     with pytest.raises(ValueError, match=cause):
         gym.make(name, **arguments)
+
+
+def test_another_package_keeps_its_own_bin_packing():
+    program = (
+        "import gymnasium as gym; gym.register('BinPacking-v0', 'theirs:Task'); import nudge_gym; "
+        "print(gym.spec('BinPacking-v0').entry_point)"
+    )
+    done = subprocess.run([sys.executable, "-W", "error", "-c", program], capture_output=True, text=True)
+    assert done.stdout == "theirs:Task\n", done.stderr
