@@ -55,7 +55,8 @@ standard task failed, so those tasks are not unseen:
 - Dual sourcing: the best action beside the null one, and the rule that a table must match the network to answer.
 - The N-model and criss-cross: the weights among queues, centred steps of Adam, longer tails, and the exact solution of
   a small model of events.
-- The lines: the polynomial values, whose ridge and memory were chosen on the line of two stations.
+- The lines: the polynomial values, whose ridge and memory were chosen on the line of two stations, and the long walk
+  that keeps the better of two policies.
 - The serial system: kinks between amounts, and a temperature of 0.1, which on generated tasks is no better than 0.3."""
 
 

@@ -107,6 +107,12 @@ class Events:
             _look_up(*tree, bins, own)
         return rates.reshape(-1, count, tried)
 
+    def step(self, rows: Rows, actions: Rows, rng: np.random.Generator) -> Rows:
+        """The states after each row's next event. One in which nothing can happen stays as it is."""
+        changes = np.vstack([self.changes, np.zeros(rows.shape[1])])
+        totals = self.rates(rows, actions[:, None])[:, :, 0].cumsum(axis=0)
+        return rows + changes[(totals <= rng.random(len(rows)) * totals[-1]).sum(axis=0)]
+
     def leads(self, rows: Rows, actions: Any, values: Callable[[Rows], Any]) -> NDArray[np.float64]:
         """The mean change of some values for each unit of cost, under ``actions[row, k]``."""
         here = values(rows)

@@ -119,9 +119,11 @@ class Fitting:
             self._find_events()
         self._round(1 - number / rounds, guide, branches)
 
-    def policy(self) -> Actor:
+    def policy(self, kept: Policy | None) -> Policy:
+        """The finished policy, or the one that is ``kept`` if a model of events shows that to be better."""
         if self.modelled:
-            return self.actor.frozen(self.modelled.region)
+            new = self.actor.frozen(self.modelled.region)
+            return self.modelled.better(new, kept, min(self._end / MILLION, 1))
         samples = self._replay.take(self._draw(TERM_SAMPLES))
         return self.actor.frozen(
             choose_edges(self.actor, samples, self._codec.observations.named, self._means.changes)

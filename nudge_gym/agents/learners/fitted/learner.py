@@ -207,7 +207,7 @@ class FittedLearner(Learner):
                 self.kept = self.fitting.actor.frozen(self.fitting.region)
             self.fitting, self.values = None, before
         if is_fitted and self.fitting is not None:
-            new, first = self.fitting.policy(), replay.added
+            new, first = self.fitting.policy(self.kept), replay.added
             yield partial(self._follow, new, None), self._until(trial_start)
             is_worse = self._is_worse((first, replay.added), before or self.fitting.value)
             if self._is_ruled:

@@ -16,9 +16,12 @@ from nudge_gym.agents.learners.fitted.polynomial import MOST_VARIABLES, Polynomi
 from nudge_gym.agents.learners.fitted.replay import Samples
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
+from nudge_gym.core.policy import Policy
 
 MOST_PAIRS = 300_000
 """The most pairs of state and action that are solved exactly, after a million samples. It grows as their root."""
+LONG_WALK = 10_000
+"""The steps of each copy that decide between two policies, after a million samples. They too grow as the root."""
 
 Pay = Callable[[Rows, Any], tuple[Any, Any]]
 """The mean rewards and costs of ``actions[row, k]``."""
@@ -77,6 +80,18 @@ class Modelled:
         if self.walkers:
             return self.walkers[0].walk(real, actor, self.events, self.walkers[1])
         return self.events.stretched(real, LEAST_STRETCH, self.rng)
+
+    def better(self, new: Policy, old: Policy | None, millions: float) -> Policy:
+        """A polynomial may lead to a worse policy, which a real trial is too short to show and the model is not."""
+        if old is None or self.walkers is None:
+            return new
+        (crowd, offers), seed = self.walkers, int(self.rng.integers(2**31))
+        steps, gains = math.ceil(LONG_WALK * math.sqrt(millions)), []
+        for policy in (new, old):
+            states, actions = crowd.follow(policy, steps, self.events, offers, seed)
+            rewards, costs = self.pay(states, actions[:, None])
+            gains.append(rewards.sum() / costs.sum())
+        return old if gains[1] > gains[0] else new
 
     def compare(self, rows: Rows, actions: Any) -> tuple[Any, Any]:
         """The states' values, and the worth of ``actions[row, k]`` per unit cost. The first is the policy's own."""

@@ -19,7 +19,7 @@ FADES = np.power.outer([0.3, 0.8], np.arange(64))
 MEMORY = 0.99
 """How much of the equations is carried from one round to the next."""
 RIDGE = 0.1
-"""Each weight's pull towards 0. With far less, terms that the policy's states hardly test swing it from round to round."""
+"""Each weight's pull towards 0. With far less, terms that the states hardly test swing the policy about."""
 
 
 class Polynomial:
