@@ -165,7 +165,13 @@ def test_a_long_walk_in_the_model_keeps_the_policy_that_is_stable():
     times = rng.exponential(1 / (1 + service))[:, 0]
     later = jobs + np.where(rng.random(jobs.shape) < 1 / (1 + service), 1, -1)
     samples = Samples(
-        observation=jobs, mask=one[:, None] > 0, action=fast, reward=one, cost=times, next_observation=later
+        observation=jobs,
+        mask=one[:, None] > 0,
+        action=fast,
+        reward=one,
+        cost=times,
+        next_observation=later,
+        measures={},
     )
     events, offers = (
         Events.find(samples, np.array([False, True])),
