@@ -188,7 +188,8 @@ def main():
         "The budget is of the clock, so the seconds show how much of a core the run had.",
         table(header, rows(as_process, PROCESSES, arguments)),
         "## From the tuned heuristic",
-        "Black boxes with `current=` the task's best tuned heuristic.",
+        f"Black boxes with `current=` the task's best tuned heuristic. With {COPIES} copies, the two smaller budgets "
+        "leave too little for a paired trial, so the rule is returned untried.",
         table(
             ["samples", "runs", "rule returned", f"over {HARM:.1%} worse", "largest lead"],
             ruled_rows(arguments),
