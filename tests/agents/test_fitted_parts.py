@@ -184,3 +184,15 @@ def test_a_long_walk_in_the_model_keeps_the_policy_that_is_stable():
     model = Modelled(events, None, pay, rng, (Crowd(jobs, rng), offers))
     slow, quick = (lambda rows, masks: 0 * rows), (lambda rows, masks: 0 * rows + 1)
     assert model.better(slow, quick, 0.01) is quick and model.better(quick, slow, 0.01) is quick
+
+
+def test_where_another_learner_left_a_copy_is_not_taken_for_a_start():
+    source = as_source(gym.make_vec("DualSourcing-v0", 4), seed=0)
+    source.start()
+    for _ in range(50):
+        source.step(np.tile([4.0, 8.0], (4, 1)))
+    assert source.observations[:, 0].min() > 300
+    explorer = Explorer(source, Replay(source.codec), np.random.default_rng(0), 1.0)
+    explorer.start()
+    explorer.restart()
+    assert (explorer.starts == 0).all()

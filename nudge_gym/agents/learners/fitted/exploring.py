@@ -43,8 +43,9 @@ class Explorer:
         """The least and the largest value of each variable at a start."""
 
     def start(self) -> None:
-        self._source.start(self._rng)
-        if np.isinf(self.starts).any():
+        """Copies that are under way are not at a start: another learner may have let them run away."""
+        if not self._source.started:
+            self._source.start(self._rng)
             self._note_starts(np.ones(self._source.copies, bool))
 
     def restart(self, which: NDArray[np.bool_] | None = None) -> None:
