@@ -11,6 +11,7 @@ from nudge_gym.models.process.compiler.kernel import Kernel
 from nudge_gym.models.process.compiling import Compiled
 from nudge_gym.models.process.draws import Keys, streams_of
 from nudge_gym.models.process.layout import Layout
+from nudge_gym.models.process.native import NativeKernels
 from nudge_gym.models.process.programs import Programs
 from nudge_gym.models.process.statement import Process, levels_of, offered, possible, transition
 from nudge_gym.models.process.survey import random_action, survey
@@ -69,6 +70,15 @@ class Simulator:
         return self._steps.is_current or any(
             getattr(each, "is_current", False) for each in reversed(list(self.kept.values()))
         )
+
+    def native(self) -> NativeKernels | None:
+        """The kernels for compiled callers, or None if one of them runs as plain Python. Asking compiles them."""
+        steps = self._steps.current()
+        has_masks = self.process.vectors is None and not self.programs.always
+        masks = self._masks.current() if has_masks else None
+        if steps is None or (has_masks and masks is None):
+            return None
+        return NativeKernels(steps, masks, None)
 
     def rows(self, states: Sequence[Any]) -> Rows:
         return self.layout.rows(states)
