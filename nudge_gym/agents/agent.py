@@ -1,5 +1,6 @@
 """The two agents, and what they share: ``learn``, ``predict``, ``gain``, ``policy`` and saving."""
 
+import copy
 import math
 import os
 import time
@@ -8,7 +9,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from nudge_gym._files import check_writable
 from nudge_gym.agents import saving
@@ -17,16 +20,24 @@ from nudge_gym.agents.learner import InnerLearner
 from nudge_gym.agents.learners.neural import SB3, saved_sb3_method
 from nudge_gym.agents.learners.own import OWN, method_for
 from nudge_gym.agents.limits.entry import limited_run
+from nudge_gym.agents.limits.priced import Mixture
 from nudge_gym.agents.method import Method, Phase, Run
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.saving import Snapshot
-from nudge_gym.agents.task import as_env, negated
+from nudge_gym.agents.task import Stated, as_env, negated
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
+from nudge_gym.core.columns import Rows
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate, with_interval
 from nudge_gym.core.export import write_policy
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy, PolicyReader
+from nudge_gym.models.policies import Choices, predictions
+from nudge_gym.models.sparse import SparseModel
 from nudge_gym.sampling import as_source
+from nudge_gym.sampling.home import Home
+from nudge_gym.sampling.policies import minimizes, opened
 from nudge_gym.search import GainSearch, Rule
 from nudge_gym.search.prices import limits_of
 
@@ -49,6 +60,9 @@ class Agent:
     ) -> None:
         self.minimize = bool(minimize)
         self.env = env = as_env(env)
+        self._home = Home(env, takes_states=isinstance(env, Stated))
+        self._memory: object = None
+        """That of calls of the agent itself."""
         self.seed = None if seed is None else whole_number(seed, "seed", 0)
         self.cost = cost
         self.interrupted = False
@@ -116,9 +130,64 @@ class Agent:
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
-    ) -> tuple[Any, None]:
-        """The action for an observation or a batch, as in SB3. A table draws at random only under limits."""
-        return self._run.predict(observation, deterministic, action_masks), None
+    ) -> tuple[Any, Any]:
+        """The action for an observation or a batch, and the memory to give back as ``state``, as in SB3.
+
+        The memory is None unless the policy has one. Without ``action_masks``, a process's or a table's own available
+        actions decide. A table draws at random only under limits.
+        """
+        masks = self._home.masks(observation) if action_masks is None else action_masks
+        acting = self._run.acting
+        if acting is None or not acting.has_memory:
+            action = self._run.predict(observation, deterministic, masks)
+            return action if action_masks is not None else self._home.obeying(action, masks), None
+        policy = acting.fresh()
+        policy.memory = copy.copy(state)
+        codec = self._home.codec
+
+        def choose(rows: Rows, flags: Flags | None) -> Rows:
+            starts = state is None if episode_start is None else episode_start
+            policy.starts = np.full(len(rows), starts, bool)
+            return policy(rows, codec.masks.all_allowed(len(rows)) if flags is None else flags)
+
+        return codec.predict(choose, observation, masks), policy.memory
+
+    def __call__(self, observed: Any, mask: Any = None) -> Any:
+        """Act as a rule does: on a process from a state to an action's label, and otherwise on an observation.
+
+        If the policy has a memory, the agent keeps it from call to call.
+        """
+        observation = self._home.observation(observed)
+        action, self._memory = self.predict(observation, self._memory, deterministic=True, action_masks=mask)
+        return self._home.label(action)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether its action may depend on earlier observations."""
+        acting = self._run.acting
+        return acting is not None and acting.has_memory
+
+    def without_memory(self) -> Self:
+        """The same agent for another copy of the task. Calls of it have a memory of their own, which starts blank."""
+        twin = copy.copy(self)
+        twin._memory = None
+        return twin
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        mixture = self._run.mixture
+        if mixture is not None and mixture.is_random and not mixture.has_memory:
+            return reader.from_predictor(Drawing(mixture, reader.rng()), self.env)
+        # A user's own method may expect one observation, and the mask as the task gives it.
+        return reader.from_predictor(self, self.env, self._method.family != "own" or self.model is not None)
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices:
+        mixture = self._run.mixture
+
+        def chances(observations: Any, masks: Any) -> Choices:
+            rows = mixture.codec.observations.rows(observations)
+            return mixture.chances(rows, mixture.codec.masks.read_any(masks, len(rows)))
+
+        return self._home.tabulate(partial(predictions, self) if mixture is None else chances, model, task)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all that was learnt to one file, atomically. Only an SB3 model's part holds pickle."""
@@ -134,6 +203,7 @@ class Agent:
             "task": self._task_stamp,
             "target": self._target,
             "spaces": _describe_spaces(self.env),
+            "home": self._home.record(),
             "settings": {name: value for name, value in self._task.items() if name not in left_out},
             "functions": functions,
             "options": {name: value for name, value in self._options.items() if name not in left_out},
@@ -142,8 +212,8 @@ class Agent:
         saving.write(path, Snapshot(data, run.arrays, run.files))
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write a Python file whose ``act(observation, mask=None)`` gives the policy's action, with NumPy alone."""
-        write_policy(path, self._run.exported())
+        """Write a Python file whose ``act(observed, mask=None)`` acts as a call of the agent, with NumPy alone."""
+        write_policy(path, self._run.exported() | self._home.exported() | {"minimize": self.minimize})
 
     @property
     def estimate(self) -> GainEstimate | None:
@@ -191,6 +261,7 @@ class Agent:
             task = options.pop("recurrent_state"), options.pop("cost")
             agent = cls.__new__(cls)
             Agent.__init__(agent, env, method, data["seed"], *task, options, data.get("minimize", False))
+            agent._home.restore(data.get("home", {}), is_sb3="algorithm" in data["run"])
             agent._target, agent._task_stamp = data["target"], data.get("task")
             agent._run.restore(Snapshot(data["run"], snapshot.arrays, snapshot.files))
         except (KeyError, IndexError) as error:
@@ -200,11 +271,6 @@ class Agent:
     @staticmethod
     def _saved_method(snapshot: Snapshot, given: dict[str, Any]) -> Method:
         raise NotImplementedError
-
-    @property
-    def _takes_batches(self) -> bool:
-        """For ``as_policy``. A user's code may expect one observation, and the mask as the task gives it."""
-        return self._method.family != "own"
 
     def _as_asked(self, phase: Phase) -> Phase:
         return as_expense(phase) if self.minimize else phase
@@ -234,6 +300,17 @@ class Agent:
             warnings.warn(
                 f"Interrupted after {self.num_timesteps:,} steps; what was learnt is kept.", stacklevel=3
             )
+
+
+class Drawing:
+    """A policy that draws at random, with a generator of its own, so that measuring it repeats and disturbs nothing."""
+
+    def __init__(self, mixture: Mixture, rng: np.random.Generator) -> None:
+        self._mixture = mixture.fresh()
+        self._mixture.rng = rng
+
+    def predict(self, observation: Any, action_masks: Any = None) -> tuple[Any, None]:
+        return self._mixture.codec.predict(self._mixture, observation, action_masks), None
 
 
 def run_of(agent: Agent) -> Run:
@@ -300,7 +377,7 @@ class OptimalNudgingAgent(Agent):
         phase_steps: The length of every phase. By default the learner chooses.
         seed: Seeds the learner and the environment.
         minimize: The reward is an expense. ``gain``, ``interval`` and ``history`` then give expenses too, while
-            ``search`` holds their negatives.
+            ``search`` holds their negatives. By default as ``current`` was made, if that knows.
         at_least: The lowest level allowed to some of ``info["measures"]``, per unit cost. The key ``"refused/arrived"``
             is one measure as a share of another.
         at_most: The highest. With either, ``predict`` may draw at random.
@@ -319,7 +396,7 @@ class OptimalNudgingAgent(Agent):
         cost: Cost = "cost",
         phase_steps: int | None = None,
         seed: int | None = None,
-        minimize: bool = False,
+        minimize: bool | None = None,
         at_least: Mapping[str, float] | None = None,
         at_most: Mapping[str, float] | None = None,
         current: Any = None,
@@ -339,6 +416,7 @@ class OptimalNudgingAgent(Agent):
         method, options = resolve(method, options)
         for limit in limits_of(at_least, at_most):
             options.setdefault("at_most" if limit.sign > 0 else "at_least", {})[limit.name] = limit.level
+        minimize = minimizes([options.get("current")], minimize)
         super().__init__(env, method, seed, recurrent_state, cost, options, minimize)
 
     @property
@@ -482,6 +560,7 @@ class OptimalNudgingAgent(Agent):
 
 
 def _opened(policy: Any, env: Any) -> Any:
+    policy = opened(policy)
     return load_agent(policy, env) if isinstance(policy, str | os.PathLike) else policy
 
 

@@ -17,6 +17,7 @@ from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.models.status import status_line
 from nudge_gym.sampling.paired import Paired, compared, seeded_run
+from nudge_gym.sampling.policies import minimizes, opened
 from nudge_gym.sampling.process import ProcessSource, RulePolicy, env_of, is_plain_process
 
 if TYPE_CHECKING:
@@ -88,7 +89,7 @@ def compare_policies(
     tolerance: float | None = None,
     seed: int | None = None,
     cost: Cost | None = None,
-    minimize: bool = False,
+    minimize: bool | None = None,
     deterministic: bool = True,
     confidence: float = 0.95,
     progress: bool | None = None,
@@ -113,7 +114,8 @@ def compare_policies(
             its gain.
         seed: Decides the random numbers.
         cost: As for ``evaluate_gain``.
-        minimize: The reward is an expense, so a lower gain is better.
+        minimize: The reward is an expense, so a lower gain is better. By default as the policies were made: an agent,
+            a solution, advice and a tuned rule all know.
         deterministic: Passed to ``predict``.
         confidence: The level of each interval on its own.
         progress: Whether to show it on standard error. By default, on a terminal.
@@ -124,7 +126,8 @@ def compare_policies(
         "baseline", "better", "worse", "cannot tell" or "unstable"; and the ``caveats``, which are also warnings.
         ``attrs`` has the ``steps`` of the run, and how many of them were ``warm_up``.
     """
-    named = _named(policies)
+    named = {name: opened(policy) for name, policy in _named(policies).items()}
+    minimize = minimizes(named.values(), minimize)
     student(2, confidence)
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf):
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")

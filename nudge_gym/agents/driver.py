@@ -14,6 +14,7 @@ from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Task
 from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
+from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.trial import NO_UPPER_BOUND, Trial
 from nudge_gym.search import Answer, GainSearch, Rule
 from nudge_gym.search.gain_search import STANDARD_ERRORS
@@ -194,6 +195,10 @@ class PhaseRun(NudgingRun):
     @property
     def recurrent_state(self) -> Any:
         return self.learner.recurrent_state
+
+    @property
+    def acting(self) -> Policy | None:
+        return getattr(self.learner, "acting", None)
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.learner.act(observation, action_masks)

@@ -15,9 +15,10 @@ from nudge_gym.core.policy import Policy
 from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling import Source, as_policy, as_source, rollout
+from nudge_gym.sampling.layers import statistics_frozen
 from nudge_gym.sampling.policies import in_use_error, sb3_model
 from nudge_gym.sampling.process import ProcessSource
-from nudge_gym.sampling.rollouts import random_state_kept
+from nudge_gym.sampling.rollouts import random_state_kept, seed_globals
 from nudge_gym.sampling.vector import VecEnvSource
 from nudge_gym.wrappers.nudged import warn_of_distortion
 from nudge_gym.wrappers.renewal import layers
@@ -46,7 +47,8 @@ def evaluate_gain(
         env: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, or a ``Process``. Episodes that end
             restart.
         steps: How many steps to measure, over all copies of the environment.
-        seed: Seeds the environment.
+        seed: Seeds the environment, the policy's draws, and meanwhile the global generators of ``random``, NumPy and
+            torch.
         cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the
             agent's own, or else ``info["cost"]``.
         deterministic: Passed to ``predict``.
@@ -92,7 +94,9 @@ def following(
         running = running_on(policy, deterministic, env, seed, None if is_known else cost)
     else:
         running = _running(as_policy(policy, source, deterministic), source)
-    with random_state_kept(sb3_model(policy)), running as (follower, source):
+    with random_state_kept(model := sb3_model(policy)), statistics_frozen(env), running as (follower, source):
+        if seed is not None:
+            seed_globals(seed, model)
         source.for_learning, source.reads_masks = False, follower.takes_masks
         yield follower, source
 

@@ -10,6 +10,7 @@ from typing import Any
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.core.checks import check_options
 from nudge_gym.core.codec import discrete_spaces
+from nudge_gym.core.policy import Policy
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,11 @@ class Run(ABC):
     @property
     def mixture(self) -> Any:
         """The policy, if it draws its actions at random."""
+        return None
+
+    @property
+    def acting(self) -> Policy | None:
+        """The policy on rows. One that has a memory must be given here, since ``predict`` cannot carry that."""
         return None
 
     def exported(self) -> dict[str, Any]:

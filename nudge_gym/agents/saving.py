@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 
 from nudge_gym._files import atomic_path
 
-FORMAT, VERSION = "nudge-gym agent", 3
-READABLE = (1, 2, 3)
+FORMAT, VERSION = "nudge-gym agent", 4
+READABLE = (1, 2, 3, 4)
 
 
 @dataclass

@@ -14,6 +14,7 @@ from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate, Sums
 from nudge_gym.models.errors import InfeasibleError
 from nudge_gym.models.process.simulator import UnknownActionError
+from nudge_gym.models.process.statement import Process
 from nudge_gym.models.status import status_line
 from nudge_gym.sampling.paired import compared
 from nudge_gym.sampling.process import Bound
@@ -121,7 +122,7 @@ def tune(
             return _score(sums, sign, limits)
 
         tried = search(score, parameters, int((1 - FRESH_SHARE) * budget), seeds(FRESH_RUN + 1))
-    best = Bound(rule, tried[0].parameters)
+    best = Bound(rule, tried[0].parameters, minimize, isinstance(task, Process))
     if error := refused.get(tuple(best.parameters.values())):
         reals = [name for name, axis in axes.items() if axis.values is None]
         hint = f" A pair makes {reals[0]} a real number; for whole ones, give a range." if reals else ""

@@ -3,6 +3,8 @@
 import inspect
 import json
 import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Columns, Rows
 from nudge_gym.core.masks import Flags
 
-VERSION = 1
+VERSION = 2
 """That of the data in the file. The file carries the code that reads it, so no release has to."""
 HEADER = '"""A policy from nudge-gym, which needs NumPy alone. Call ``act(observation, mask=None)``."""\n\nimport json'
 FOOTER = '''
@@ -24,9 +26,41 @@ POLICY = json.loads({data})
 
 
 def act(observation: Any, mask: Any = None) -> Any:
-    """The action for one observation. A mask has a true flag for each action that is available."""
-    return ACTS.get(POLICY["kind"], act_on_spaces)(POLICY, observation, mask)
+    """The action for one observation, or a process's state. A mask has a true flag for each available action."""
+    usual = act_on_states if "labels" in POLICY else act_on_spaces
+    return ACTS.get(POLICY["kind"], usual)(POLICY, observation, mask)
 '''
+
+
+@dataclass(frozen=True)
+class Exported:
+    """An exported file that has been run: its ``act``, and its ``POLICY`` as ``data``."""
+
+    act: Callable[..., object]
+    data: portable.Data
+
+    @property
+    def minimize(self) -> bool | None:
+        return self.data.get("minimize")
+
+    @property
+    def takes_states(self) -> bool:
+        return self.data["kind"] == "labels" or "labels" in self.data
+
+    def seeded(self, seed: int | None) -> Callable[..., object]:
+        """``act``, whose random draws now follow from the seed, if there is one."""
+        if seed is not None:
+            self.act.__globals__["RNG"] = np.random.default_rng([seed, 2])
+        return self.act
+
+    def label_among(self, labels: Sequence[object], state: object, mask: Flags | None) -> object:
+        """The action as one of a task's labels, to which the mask belongs. JSON has kept only their spelling."""
+        keys = [portable.key_of(each) for each in json.loads(json.dumps(list(labels), default=_plain))]
+        offered = set(keys) if mask is None else {key for key, flag in zip(keys, mask, strict=True) if flag}
+        own = self.data.get("labels", self.data)["actions"]
+        chosen = self.act(state, np.array([portable.key_of(each) in offered for each in own]))
+        key = portable.key_of(chosen)
+        return labels[keys.index(key)] if key in keys else chosen
 
 
 def check_export_path(path: str | os.PathLike[str]) -> None:
@@ -50,6 +84,7 @@ def form_of(codec: Codec) -> portable.Data:
         "observation": _form(codec.observations),
         "action": _form(codec.actions),
         "observes_mask": codec.observes_mask,
+        "needs_mask": codec.masks.given,
         "levels": codec.masks.levels.tolist(),
         "low": codec.actions.low.tolist(),
     }

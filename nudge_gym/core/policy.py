@@ -1,8 +1,9 @@
-"""The one form of a policy."""
+"""The one form of a policy, and how the library's own results give theirs."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,14 +18,62 @@ class Policy(ABC):
 
     takes_masks = True
     """If not, a source need not read them."""
-    starts: Any = True
+    starts: Flags | bool = True
     """Which copies have just begun an episode. A source sets it before each call, for a policy with memory."""
+    has_memory = False
+    """Whether an action may depend on earlier calls, in which the same row stood for the same copy."""
+    memory: Any = None
+    """All that it remembers, of each copy. It begins afresh from None, and when the number of rows changes."""
     one: Callable[[Any, Any], Any] | None = None
     """Optionally, the same policy on one observation and mask just as the environment gives them, which spares a
     single environment the conversions."""
 
     @abstractmethod
     def __call__(self, observations: Rows, masks: Flags) -> Rows: ...
+
+    def fresh(self) -> Self:
+        """The same policy with a blank memory of its own."""
+        twin = copy.copy(self)
+        twin.memory = None
+        twin.starts = True
+        return twin
+
+
+class PolicyReader(Protocol):
+    """Makes a ``Policy`` for one task from each way in which a policy can be stated."""
+
+    def rng(self) -> np.random.Generator:
+        """For a policy's own random draws. It follows from the task's seed."""
+
+    def from_rule(self, rule: Callable[..., object], parameters: Mapping[str, object]) -> Policy | None:
+        """``rule(state, **parameters)`` gives an action's label. None if the task's states are unknown."""
+
+    def from_table(self, model: Any, choices: NDArray[Any]) -> Policy:
+        """For each state of a model, an action's index or the probability of each action."""
+
+    def from_predictor(self, predictor: Any, home: object, takes_batches: bool = True) -> Policy:
+        """``predictor.predict`` speaks the observations and actions of the environment ``home``.
+
+        With None for ``home``, it is shown whatever the task gives.
+        """
+
+    def from_advice(self, predict: Callable[[Any], object], variables: list[dict[str, Any]]) -> Policy:
+        """``predict`` goes from a log's variables to an action's label."""
+
+
+@runtime_checkable
+class GivesPolicy(Protocol):
+    """An agent, a solution, a rule or advice."""
+
+    def to_policy(self, reader: PolicyReader) -> Policy: ...
+
+
+@runtime_checkable
+class Signed(Protocol):
+    """A policy that knows whether the reward is an expense."""
+
+    @property
+    def minimize(self) -> bool | None: ...
 
 
 class RowPolicy(Policy):

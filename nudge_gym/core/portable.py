@@ -1,5 +1,7 @@
 """Runs a policy that is held as plain data. It needs NumPy alone, and is copied whole into every exported policy."""
 
+import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -206,7 +208,10 @@ def by_table(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -
         for state, *entry in policy["entries"]:
             policy["index"].setdefault(tuple(state), []).append(entry)
     joint = None if masks is None else joint_flags(policy, masks)[0]
-    entries = policy["index"].get(tuple(observations[0].tolist()), [[None, [0], [1.0]]])
+    entries = policy["index"].get(tuple(observations[0].tolist()), [])
+    if len(entries) != 1:
+        require_mask(policy, masks)
+    entries = entries or [[None, [0], [1.0]]]
     offered = None if joint is None else np.flatnonzero(joint).tolist()
     _, actions, odds = next((entry for entry in entries if entry[0] == offered), entries[0])
     number = actions[drawn(odds)]
@@ -269,9 +274,80 @@ def drawn(odds: list[float]) -> int:
     return int(np.searchsorted(np.cumsum(odds)[:-1], RNG.random(), "right")) if len(odds) > 1 else 0
 
 
+def require_mask(policy: Data, masks: np.ndarray | None) -> None:
+    if masks is None and policy["needs_mask"]:
+        raise ValueError(
+            "Not every action is always available, and this file does not know which are here. Call "
+            "act(observation, mask), with a true flag for each available action."
+            + ' The flags follow POLICY["labels"]["actions"], or give a set of labels.'
+            * ("labels" in policy)
+        )
+
+
 def act_on_spaces(policy: Data, observation: Any, mask: Any) -> Any:
     row, flags = flattened(policy["observation"], observation)[None], flags_of(policy, observation, mask)
+    if policy["kind"] != "table":
+        require_mask(policy, flags)
     return shaped(policy["action"], CHOOSERS[policy["kind"]](policy, row, flags)[0])
+
+
+def leaves_of(value: Any, path: tuple[str, ...] = ()) -> dict[tuple[str, ...], Any]:
+    """The innermost values of a state, each under the names and places that lead to it."""
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
+    elif isinstance(value, tuple) and hasattr(value, "_fields"):
+        value = dict(zip(value._fields, value, strict=True))
+    elif isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, Mapping | tuple | list):
+        return {path: value}
+    parts = value.items() if isinstance(value, Mapping) else enumerate(value)
+    return {
+        key: leaf
+        for name, part in parts
+        for key, leaf in leaves_of(part, (*path, *re.findall(r"\w+", str(name)))).items()
+    }
+
+
+def codes_of(labels: Data, state: Any) -> list[float]:
+    """A state's variables as the policy knows them: a number as it is, and a category as its place."""
+    if "states" in labels:
+        if key_of(state) not in labels["states"]:
+            raise ValueError(f"The policy has no action for the state {state!r:.200}.")
+        return [labels["states"].index(key_of(state))]
+    leaves = leaves_of(state)
+    paths = [tuple(re.findall(r"\w+", name)) for name in labels["variables"]]
+    is_named = all(path in leaves for path in paths)
+    if not is_named and (len(leaves) != len(paths) or isinstance(state, Mapping)):
+        raise ValueError(
+            f"A state has the variables {', '.join(labels['variables'])}, unlike {state!r:.200}."
+        )
+    values = [leaves[path] for path in paths] if is_named else list(leaves.values())
+    for place, levels in enumerate(labels["levels"]):
+        if levels and key_of(values[place]) not in levels:
+            raise ValueError(
+                f"{labels['variables'][place]} is {values[place]!r}, which is not among {levels!s:.200}."
+            )
+        values[place] = levels.index(key_of(values[place])) if levels else values[place]
+    return values
+
+
+def as_label(value: Any) -> Any:
+    """JSON's lists and NumPy's vectors as tuples, as a process has its labels."""
+    if isinstance(value, dict):
+        return {name: part if np.ndim(part) else np.asarray(part).item() for name, part in value.items()}
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    return tuple(map(as_label, value)) if isinstance(value, list) else value
+
+
+def act_on_states(policy: Data, state: Any, mask: Any) -> Any:
+    """From a process's state to an action's label. A mask may also be the set of the available labels."""
+    labels = policy["labels"]
+    if isinstance(mask, set | frozenset):
+        offered = set(map(key_of, mask))
+        mask = np.array([key_of(label) in offered for label in labels["actions"]])
+    action = act_on_spaces(policy, codes_of(labels, state), mask)
+    return as_label(action if labels["actions"] is None else labels["actions"][action])
 
 
 def key_of(state: Any) -> str:
@@ -284,10 +360,8 @@ def act_on_labels(policy: Data, state: Any, mask: Any) -> Any:
     if key_of(state) not in policy["choices"]:
         raise ValueError(f"The policy has no action for the state {state!r:.200}.")
     number = policy["choices"][key_of(state)]
-    label = policy["actions"][
-        number if mask is None or np.ravel(mask)[number] else int(np.flatnonzero(mask)[0])
-    ]
-    return tuple(label) if isinstance(label, list) else label
+    is_available = mask is None or np.ravel(mask)[number]
+    return as_label(policy["actions"][number if is_available else int(np.flatnonzero(mask)[0])])
 
 
 CHOOSERS: dict[str, Callable[..., np.ndarray]] = {"rule": by_rule, "table": by_table, "network": by_network}

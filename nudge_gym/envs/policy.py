@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.models.policies import as_probabilities, choices_of, model_of
+from nudge_gym.core.policy import Policy, PolicyReader
+from nudge_gym.envs.labels import Labels
+from nudge_gym.models.policies import Choices, as_probabilities, choices_of, matched, model_of
+from nudge_gym.models.sparse import SparseModel
 
 
 class ModelPolicy:
@@ -13,21 +16,18 @@ class ModelPolicy:
     Args:
         env: An environment that has a model, and whose observations tell its states apart.
         policy: The policy, which may randomise.
-        seed: For its lotteries.
+        seed: For its random draws.
     """
 
     def __init__(self, env: Any, policy: Any, seed: int | None = None) -> None:
-        model = model_of(env)
-        self.action_probabilities = as_probabilities(choices_of(model, policy, env), model.n_actions)
+        self._model = model_of(env)
+        self._labels = Labels(env.unwrapped)
+        self.action_probabilities = as_probabilities(
+            choices_of(self._model, policy, env), self._model.n_actions
+        )
         self._cumulative = self.action_probabilities.cumsum(axis=1)
         self._cumulative /= self._cumulative[:, -1:]
-        seen = np.ascontiguousarray(env.unwrapped.observations())
-        self._shape, self._type = seen.shape[1:], seen.dtype
-        self._states = {row.tobytes(): state for state, row in enumerate(seen.reshape(len(seen), -1))}
-        if len(self._states) < model.n_states:
-            raise ValueError(
-                "Some states share an observation. Make the environment with observation='index'."
-            )
+        self._labels.numbers(env.unwrapped.observations()[:1])  # Refuses observations that hide the state.
         self._rng = np.random.default_rng(seed)
 
     def __call__(self, observation: Any) -> Any:
@@ -36,13 +36,14 @@ class ModelPolicy:
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[Any, None]:
-        """The action for one observation or a batch. A lottery is always drawn, since it is part of the policy."""
-        seen = np.asarray(observation, self._type)
-        try:
-            states = [self._states[row.tobytes()] for row in seen.reshape(-1, int(np.prod(self._shape)))]
-        except (KeyError, ValueError):
-            raise ValueError(
-                f"{observation!r:.200} is not the observation of a state of the model."
-            ) from None
+        """The action for one observation or a batch. A random draw is always made, since it is part of the policy."""
+        is_one = np.shape(observation) == self._labels.task.observation_space.shape
+        states = self._labels.numbers(np.asarray([observation] if is_one else observation))
         actions = (self._cumulative[states] <= self._rng.random((len(states), 1))).sum(axis=1)
-        return (int(actions[0]) if seen.shape == self._shape else actions), None
+        return (int(actions[0]) if is_one else actions), None
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_predictor(self, self._labels.task)
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices:
+        return matched(self._model, self.action_probabilities, model)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from nudge_gym.core.estimate import Sums
+from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import SMDP, ModelError, Process
 from nudge_gym.models.process.runs import Copies, RuleLoop, copies_for, loop_of
@@ -77,6 +78,9 @@ class Heuristic:
 
     def __call__(self, state: Any) -> Any:
         return self.act(state, **self.settings)
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_rule(self.act, self.settings) or reader.from_predictor(self, self._env)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True

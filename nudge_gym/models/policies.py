@@ -3,18 +3,87 @@
 import inspect
 import operator
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nudge_gym.core.replicas import Replicas
 from nudge_gym.models.errors import listing, warn
 from nudge_gym.models.process.statement import SUM_TOLERANCE, Process
+from nudge_gym.models.process.states import variables_of, with_values
 from nudge_gym.models.sparse import SparseModel, require_model
 
 Policy = ArrayLike | Mapping[Any, Any] | Callable[[Any], Any]
 Choices = NDArray[Any]
 """An action index for each state or, in two dimensions, the probability of each action."""
+
+
+NOT_A_TABLE = (
+    "The policy {why}, so the state does not decide its action, and it has no exact gain on these states. Measure "
+    "it with evaluate_gain, or make what it remembers a part of the state."
+)
+RECHECKED = 4096
+"""A function is asked again about this many states, in reverse order, to see that the state alone decides."""
+
+
+@runtime_checkable
+class GivesChoices(Protocol):
+    """One of our own results, which says what it does in each state of any model, matching them by label."""
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices: ...
+
+
+class ListedRule:
+    """The action of each listed state. Beyond the caps of the model that it came from, it acts as at them."""
+
+    is_listed = True
+
+    def __init__(self, actions: Mapping[Any, Any], caps: Mapping[str, Any] | None = None) -> None:
+        self._actions = actions
+        self._caps = caps or {}
+
+    @classmethod
+    def of(cls, model: SparseModel, choices: Choices) -> "ListedRule":
+        """A state in which it randomises has a mapping from labels to probabilities."""
+        labels = model.actions
+        likeliest = choices if choices.ndim == 1 else choices.argmax(axis=1)
+        actions = dict(zip(model.states, (labels[each] for each in likeliest.tolist()), strict=True))
+        if choices.ndim == 2:
+            for state in np.flatnonzero(np.count_nonzero(choices, axis=1) > 1).tolist():
+                actions[model.states[state]] = {
+                    labels[a]: p for a, p in enumerate(choices[state].tolist()) if p
+                }
+        return cls(actions, model.caps)
+
+    def __call__(self, state: Any) -> Any:
+        if (action := self._actions.get(state, self)) is not self:
+            return action
+        ends = ((self._caps.get(name), value) for name, value in variables_of(state).items())
+        within = with_values(state, (x if cap is None else min(max(x, cap[0]), cap[1]) for cap, x in ends))
+        if within not in self._actions:
+            raise ValueError(f"The policy has no action for state {state!r}.")
+        return self._actions[within]
+
+
+def is_numbered_alike(one: SparseModel, other: SparseModel) -> bool:
+    """Whether each state and action has the same number in both. Where one has no labels, the numbers are all."""
+
+    def agree(these: Any, those: Any) -> bool:
+        if these is None or those is None or these is those:
+            return True
+        return all(a == b or str(a) == str(b) for a, b in zip(these, those, strict=True))
+
+    return (
+        one.mask.shape == other.mask.shape
+        and agree(one.action_labels, other.action_labels)
+        and agree(one.state_labels, other.state_labels)
+    )
+
+
+def matched(own: SparseModel, choices: Choices, model: SparseModel) -> Choices:
+    """The choices on one model, as those on another, whose states and actions are matched by label."""
+    return choices if is_numbered_alike(own, model) else _from_labels(model, ListedRule.of(own, choices))
 
 
 def model_of(task: Any) -> SparseModel:
@@ -45,13 +114,14 @@ def state_index(model: SparseModel, state: Any) -> int:
 def choices_of(model: SparseModel, policy: Any, task: Any = None) -> Choices:
     """Any policy, a solution or an agent. An unavailable action gives way to ``model.fallback``, with a warning.
 
-    An agent is shown the observations of ``task``, or else of its own environment, or else the state indices.
+    Anything else with ``predict`` is shown the observations of ``task``, or else the state indices.
     """
     agent = hasattr(policy, "predict") and (hasattr(task, "unwrapped") or not callable(policy))
-    if hasattr(policy, "action_probabilities"):
-        policy = policy.action_probabilities
+    if isinstance(policy, GivesChoices):
+        agent = hasattr(policy, "predict")
+        policy = policy.choices_on(model, task)
     elif agent:
-        policy = _predictions(model, policy, task)
+        policy = predictions(policy, observations_of(task, model), model.mask)
     choices = _as_array(model, policy)
     if choices.ndim == 1:
         astray = ~model.mask[np.arange(model.n_states), choices]
@@ -78,20 +148,22 @@ def action_indices(model: SparseModel, policy: Policy) -> NDArray[np.intp]:
     return choices if choices.ndim == 1 else choices.argmax(axis=1)
 
 
-def _predictions(model: SparseModel, agent: Any, task: Any) -> Any:
-    homes: Any = (getattr(env, "unwrapped", None) for env in (task, getattr(agent, "env", None)))
-    seen = next((home.observations() for home in homes if hasattr(home, "observations")), None)
-    if (mixture := getattr(agent, "_mixture", None)) is not None:
-        codec = mixture.codec
-        rows = codec.observations.rows(np.arange(model.n_states) if seen is None else seen)
-        return mixture.chances(rows, codec.masks.read_any(model.mask, model.n_states))
+def predictions(agent: Any, observations: Any, masks: Any) -> Any:
+    """What ``predict`` does with a batch of states, which must be all that it goes by."""
     accepted = inspect.signature(agent.predict).parameters
-    options = {"deterministic": True, "action_masks": model.mask}
+    options = {"deterministic": True, "action_masks": masks}
     answer = agent.predict(
-        np.arange(model.n_states) if seen is None else seen,
-        **{name: value for name, value in options.items() if name in accepted},
+        observations, **{name: value for name, value in options.items() if name in accepted}
     )
+    if isinstance(answer, tuple) and answer[1] is not None:
+        raise ValueError(NOT_A_TABLE.format(why="has a memory"))
     return answer[0] if isinstance(answer, tuple) else answer
+
+
+def observations_of(task: Any, model: SparseModel) -> Any:
+    """Those of a task's states, or the numbers of the model's if the task does not give any."""
+    home = getattr(task, "unwrapped", None)
+    return home.observations() if hasattr(home, "observations") else np.arange(model.n_states)
 
 
 def _as_array(model: SparseModel, policy: Policy) -> Choices:
@@ -134,6 +206,8 @@ def _checked_probabilities(model: SparseModel, chances: NDArray[np.float64]) -> 
 def _from_labels(model: SparseModel, policy: Mapping[Any, Any] | Callable[[Any], Any]) -> Choices:
     index = {label: number for number, label in enumerate(model.actions)}
     actions, lotteries = np.zeros(model.n_states, np.intp), {}
+    if not isinstance(policy, Mapping | ListedRule):
+        policy = Replicas(policy).make()
     for number, state in enumerate(model.states):
         if isinstance(policy, Mapping) and state not in policy:
             raise ValueError(f"The policy has no action for state {state!r}.")
@@ -142,6 +216,13 @@ def _from_labels(model: SparseModel, policy: Mapping[Any, Any] | Callable[[Any],
             lotteries[number] = {_look_up(label, state, index): chance for label, chance in given.items()}
         else:
             actions[number] = _look_up(given, state, index)
+    if not isinstance(policy, Mapping | ListedRule):
+        for number in range(model.n_states - 1, -1, -(model.n_states // RECHECKED + 1)):
+            state = model.states[number]
+            if number not in lotteries and _look_up(policy(state), state, index) != actions[number]:
+                why = f"gave two actions for state {state!r}. It has a memory, or draws at random"
+                hint = " For random draws, return a mapping from actions to probabilities."
+                raise ValueError(NOT_A_TABLE.format(why=why) + hint)
     if not lotteries:
         return actions
     chances = as_probabilities(actions, model.n_actions)

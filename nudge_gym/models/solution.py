@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.models.policies import as_probabilities
+from nudge_gym.core.policy import Policy, PolicyReader
+from nudge_gym.models.policies import Choices, as_probabilities, matched
 from nudge_gym.models.smdp import SMDP
+from nudge_gym.models.sparse import SparseModel
 from nudge_gym.models.variables import state_variables
 
 if TYPE_CHECKING:
@@ -212,6 +214,12 @@ class Solution:
         """The policy in the model's own labels."""
         actions = self.model.actions
         return {state: actions[a] for state, a in zip(self.model.states, self.policy.tolist(), strict=True)}
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_table(self.model, self._choices)
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices:
+        return matched(self.model, self._choices, model)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each state: its label, a column for each of its variables, the action, and their figures."""

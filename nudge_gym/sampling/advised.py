@@ -1,5 +1,6 @@
 """Advice from a log, as a policy on a simulator."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -9,6 +10,7 @@ from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
+from nudge_gym.core.portable import Data
 from nudge_gym.models.files.policies import finder
 
 
@@ -17,11 +19,12 @@ class AdvisedPolicy(Policy):
 
     takes_masks = False
 
-    def __init__(self, codec: Codec, advice: Any, env: Any) -> None:
-        task = getattr(env, "unwrapped", None)
-        task = getattr(task, "_task", task)
-        self._codec, self._advice = codec, advice
-        variables, model = advice._policy["variables"], getattr(task, "__dict__", {}).get("model")
+    def __init__(
+        self, codec: Codec, predict: Callable[[Any], object], variables: list[Data], task: Any
+    ) -> None:
+        self._codec = codec
+        self._predict = predict
+        model = getattr(task, "__dict__", {}).get("model")
         encoder = getattr(task, "_encoder", None)
         own = encoder.variables if encoder and not encoder._features else ()
         names = [each.name for each in own] or list(getattr(task, "variable_names", codec.observations.parts))
@@ -54,11 +57,11 @@ class AdvisedPolicy(Policy):
         for place, levels in self._levels.items():
             cells[:, place] = [levels[int(code)] for code in observations[:, place]]
         if self._states is not None:
-            labels = [self._advice.predict(self._states[int(index)]) for index in observations[:, 0]]
+            labels = [self._predict(self._states[int(index)]) for index in observations[:, 0]]
         elif self._names is not None:
-            labels = [self._advice.predict(dict(zip(self._names, row, strict=True))) for row in cells]
+            labels = [self._predict(dict(zip(self._names, row, strict=True))) for row in cells]
         else:
-            labels = [self._advice.predict(row) for row in cells]
+            labels = [self._predict(row) for row in cells]
         return np.vstack([self._row(label) for label in labels])
 
     def _row(self, label: Any) -> Rows:

@@ -13,8 +13,9 @@ from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.sampling.layers import statistics_frozen
 from nudge_gym.sampling.policies import as_policy
-from nudge_gym.sampling.rollouts import random_state_kept
+from nudge_gym.sampling.rollouts import random_state_kept, seed_globals
 from nudge_gym.sampling.source import Source
 
 
@@ -29,7 +30,7 @@ def paired_trials(
     policies: Sequence[Any], source: Source, steps: int, seed: int, confidence: float = 0.95
 ) -> list[Paired]:
     """Restart the source for each policy, which takes this many steps, warm-up included. The source counts them."""
-    with random_state_kept():
+    with random_state_kept(), statistics_frozen(source.env):
         runs = [seeded_run(as_policy(policy, source), source, steps, seed) for policy in policies]
     return compared(runs, confidence)
 
@@ -37,15 +38,15 @@ def paired_trials(
 def seeded_run(policy: Policy, source: Source, steps: int, seed: int) -> Sums:
     """A run from a restart, whose luck depends on the seed and, as far as can be arranged, not on the policy.
 
-    It seeds the global generators of ``random`` and NumPy too, since some simulations draw from those.
+    It seeds the global generators of ``random``, NumPy and torch too, since some simulations draw from those.
     """
     if steps < STRETCHES * source.copies:
         raise ValueError(
             f"{steps:,} steps are too few for a trial. Give at least {STRETCHES * source.copies:,}."
         )
-    sums, words = Sums(source.copies, steps // source.copies, STRETCHES), np.random.SeedSequence([seed, 1])
-    random.seed(int(words.generate_state(1)[0]))
-    np.random.seed(words.generate_state(2)[1])
+    sums = Sums(source.copies, steps // source.copies, STRETCHES)
+    policy = policy.fresh() if policy.has_memory else policy
+    seed_globals(seed)
     source.restart(seed=seed)
     loose = _loose_environments(source)
     source.run(InStep(policy, loose, seed) if loose else policy, sums)

@@ -1,150 +1,238 @@
-"""Anything that users give as a policy, as a ``Policy``."""
+"""The one reader of a user's policy."""
 
-import inspect
-from collections.abc import Callable, Mapping
+import os
+import runpy
+import types
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nudge_gym.core.codec import Codec
-from nudge_gym.core.columns import Rows, row_of
-from nudge_gym.core.masks import AlreadyRead, Flags
-from nudge_gym.core.policy import Policy, TablePolicy
+from nudge_gym.core.export import Exported
+from nudge_gym.core.policy import GivesPolicy, Policy, Signed, TablePolicy
+from nudge_gym.core.portable import Data
+from nudge_gym.core.replicas import Replicas
+from nudge_gym.envs.policy import ModelPolicy
+from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.models.policies import Choices, GivesChoices, ListedRule, matched
+from nudge_gym.models.sparse import SparseModel
+from nudge_gym.sampling.adapted import Relabelled, Rescaled
+from nudge_gym.sampling.advised import AdvisedPolicy
+from nudge_gym.sampling.calling import EachCopy, FunctionPolicy, Predictor, grid_lookup
+from nudge_gym.sampling.layers import Scaling, base_of, labels_of, normalizers_of
+from nudge_gym.sampling.rules import Bound, RulePolicy
 from nudge_gym.sampling.source import Source
 
+RAW = types.SimpleNamespace()
+"""The home of a policy that must be shown observations that have not been normalised."""
 
-def as_policy(policy: Any, task: Source | Codec, deterministic: bool = True) -> Policy:
-    """An action for each state, a function of the observation, or anything with ``predict``, as a ``Policy``.
 
-    Given the source of a task that has a model, it also takes a solution, a simple rule or a mapping of labels.
-    ``deterministic`` is passed to ``predict``.
+def as_policy(policy: Any, source: Source, deterministic: bool = True) -> Policy:
+    """Any form of policy that ``evaluate_gain`` takes, for this source. ``deterministic`` is passed to ``predict``.
+
+    The user's own object is left as it is: code that remembers is replicated for each copy of the task.
     """
-    codec = task.codec if isinstance(task, Source) else task
-    if hasattr(policy, "current_lines"):
-        from nudge_gym.sampling.advised import AdvisedPolicy
+    return Reader(source, deterministic).read(opened(policy))
 
-        return AdvisedPolicy(codec, policy, getattr(task, "env", None))
-    if isinstance(task, Source) and not isinstance(policy, Policy):
-        policy = task.interpret(policy)
-    if isinstance(policy, Policy):
-        return policy
-    if hasattr(policy, "predict"):
-        return Predictor(codec, policy, deterministic)
-    if callable(policy):
-        return FunctionPolicy(codec, policy)
-    table, shape = np.asarray(policy), (codec.observations.count, *(codec.actions.space.shape or ()))
-    fits = (
-        table.shape[:1] == shape[:1]
-        if codec.actions.parts
-        else table.shape == shape and table.dtype.kind in "iub"
+
+def opened(policy: Any) -> Any:
+    """An exported file, given as its path, its module or its ``act``, as an ``Exported``. Anything else as it is."""
+    if isinstance(policy, str | os.PathLike) and Path(policy).suffix == ".py":
+        names = runpy.run_path(os.fspath(policy))
+        if "POLICY" not in names or "act" not in names:
+            raise ValueError(f"{policy} is not a file that export wrote.")
+        return Exported(names["act"], names["POLICY"])
+    act = vars(policy).get("act") if isinstance(policy, types.ModuleType) else policy
+    is_exported = isinstance(act, types.FunctionType) and act.__globals__.keys() >= {
+        "POLICY",
+        "act_on_spaces",
+    }
+    return Exported(act, act.__globals__["POLICY"]) if is_exported and act.__name__ == "act" else policy
+
+
+def minimizes(policies: Iterable[Any], minimize: bool | None) -> bool:
+    """Whether the reward is an expense: as the user says, or else as the policies were made."""
+    if minimize is not None:
+        return bool(minimize)
+    signs = {each.minimize for each in map(opened, policies) if isinstance(each, Signed)} - {None}
+    if len(signs) > 1:
+        raise ValueError(
+            "One policy was made to minimise and another to maximise. Say with minimize= which the reward here is."
+        )
+    return True in signs
+
+
+class Reader:
+    """The ``PolicyReader`` of a source."""
+
+    def __init__(self, source: Source, deterministic: bool) -> None:
+        self._source = source
+        self._codec = source.codec
+        self._deterministic = deterministic
+        self._labels = labels_of(source.env)
+        task = self._labels and self._labels.task
+        self._process = task if isinstance(task, ProcessEnv) else None
+
+    def read(self, policy: Any) -> Policy:
+        if isinstance(policy, Policy):
+            return policy.fresh() if policy.has_memory else policy
+        if isinstance(policy, GivesPolicy):
+            return policy.to_policy(self)
+        if isinstance(policy, Exported):
+            return self._from_export(policy)
+        if isinstance(policy, Mapping):
+            return self._from_labels(ListedRule(policy))
+        if is_sb3(policy):
+            return self._from_sb3(policy)
+        if hasattr(policy, "predict"):
+            return self.from_predictor(policy, None, takes_batches=False)
+        if callable(policy):
+            return self._from_function(policy)
+        return self._from_array(policy)
+
+    def rng(self) -> np.random.Generator:
+        seed = self._source.seed
+        return np.random.default_rng(None if seed is None else [seed, 2])
+
+    def from_rule(self, rule: Callable[..., object], parameters: Mapping[str, object]) -> Policy | None:
+        if self._process is None:
+            return None
+        return self._rescaled(RulePolicy(self._source, self._process, rule, parameters), None)
+
+    def from_table(self, model: SparseModel, choices: Choices) -> Policy:
+        if self._labels is None or self._looks_states_up:
+            return self._from_labels(ListedRule.of(model, choices))
+        return self._from_choices(matched(model, choices, self._labels.task.model))
+
+    def from_predictor(self, predictor: Any, home: object, takes_batches: bool = True) -> Policy:
+        labels = labels_of(home)
+        here = self._labels
+        is_moved = labels and here and labels.task is not here.task and here.conflict(labels.record)
+        codec = Codec.of(home) if is_moved else self._codec
+        codec.masks.given |= bool(is_moved) and self._codec.actions.is_scalar
+        policy = self._predictor(predictor, codec, takes_batches)
+        normalizers = normalizers_of(home)
+        if home is None or (home is not RAW and not normalizers and base_of(home) is None):
+            return policy  # Workers in other processes may hold normalisers that cannot be seen from here.
+        own = Scaling.of(normalizers, codec.observations.size)
+        if not is_moved or labels is None or self._labels is None:
+            return self._rescaled(policy, own)
+        return self._rescaled(Relabelled(policy, self._source, self._labels, labels, own), None)
+
+    def from_advice(self, predict: Callable[[Any], object], variables: list[dict[str, Any]]) -> Policy:
+        return self._rescaled(AdvisedPolicy(self._codec, predict, variables, base_of(self._source.env)), None)
+
+    @property
+    def _looks_states_up(self) -> bool:
+        """Whether a table is consulted by each state as it comes, and not first laid out on the task's own model."""
+        return self._process is not None and (self._source.can_move or not self._process.finite)
+
+    def _predictor(self, predictor: Any, codec: Codec, takes_batches: bool) -> Policy:
+        model = sb3_model(predictor)
+        is_ours = isinstance(predictor, GivesChoices)
+        if takes_batches:
+            policy = Predictor(codec, predictor, self._deterministic, True, is_ours and model is None)
+            policy.has_memory = remembers(predictor)
+            return policy
+        if is_ours:
+            return Predictor(codec, predictor, self._deterministic)
+        replicas = Replicas(predictor, self._source.env)
+        policy = Predictor(codec, predictor, self._deterministic)
+        if not (replicas.remembers or policy.takes_state):
+            return policy
+        return EachCopy(replicas, lambda replica: Predictor(codec, replica, self._deterministic))
+
+    def _from_sb3(self, given: Any) -> Policy:
+        """A model, or a bare network. One of our networks that carries its normaliser takes raw observations."""
+        refuse_action_start(self._codec.actions.space)
+        if sb3_model(given) is None:
+            return self.from_predictor(given, RAW if normalizes_itself(given) else None)
+        return self.from_predictor(given, given.get_env())
+
+    def _from_function(self, function: Callable[..., Any]) -> Policy:
+        is_bound = isinstance(function, Bound)
+        rule, parameters = (function.rule, function.parameters) if is_bound else (function, {})
+        is_of_states = self._source.takes_rules or (is_bound and function.of_states)
+        if is_of_states and (policy := self.from_rule(rule, parameters)):
+            return policy
+        replicas = Replicas(function, self._source.env)
+        if replicas.remembers:
+            return EachCopy(replicas, lambda replica: FunctionPolicy(self._codec, replica))
+        return FunctionPolicy(self._codec, function)
+
+    def _from_labels(self, rule: ListedRule) -> Policy:
+        if self._labels is None:
+            raise TypeError(
+                "A solution, an exact rule or a mapping of labels needs a task whose states are known: a process or "
+                "a table, in this process, whose wrappers keep its spaces."
+            )
+        if self._process is None or not self._looks_states_up:
+            return self._from_choices(rule)
+        return self._rescaled(RulePolicy(self._source, self._process, rule, {}), None)
+
+    def _from_choices(self, choices: object) -> Policy:
+        assert self._labels is not None
+        seed = self._source.seed
+        # A seed of its own keeps the policy's draws apart from the task's.
+        listed = ModelPolicy(self._labels.task, choices, None if seed is None else seed + 2**32)
+        return self._rescaled(Predictor(self._codec, listed, True, takes_batches=True), None)
+
+    def _from_export(self, exported: Exported) -> Policy:
+        data = exported.data
+        act = exported.seeded(self._source.seed)
+        if data["kind"] == "advice":
+            return self.from_advice(act, data["variables"])
+        if not exported.takes_states or self._labels is None:
+            return self._from_exported_observations(act, data)
+        labels = self._labels.actions
+
+        def rule(state: object, mask: np.ndarray | None = None) -> object:
+            return act(state) if labels is None else exported.label_among(labels, state, mask)
+
+        if self._process is None:
+            model = self._labels.task.model
+            return self._from_choices(
+                dict(zip(model.states, map(rule, model.states, model.mask), strict=True))
+            )
+        return self._rescaled(RulePolicy(self._source, self._process, rule, {}, takes_masks=True), None)
+
+    def _from_exported_observations(self, act: Callable[..., object], data: Data) -> Policy:
+        if self._labels is not None and (conflict := self._labels.conflict(data.get("record", {}))):
+            raise ValueError(f"The policy was exported from a task with {conflict}.")
+        policy = FunctionPolicy(self._codec, act, takes_masks=True)
+        if "scaling" not in data:
+            return policy
+        return self._rescaled(policy, data["scaling"] and Scaling(*map(np.array, data["scaling"])))
+
+    def _from_array(self, array: object) -> Policy:
+        codec = self._codec
+        table = np.asarray(array)
+        shape = (codec.observations.count, *(codec.actions.space.shape or ()))
+        is_whole = table.shape == shape and table.dtype.kind in "iub"
+        if table.shape[:1] == shape[:1] if codec.actions.parts else is_whole:
+            return TablePolicy(codec, table)
+        return FunctionPolicy(codec, grid_lookup(array))
+
+    def _rescaled(self, policy: Policy, own: Scaling | None) -> Policy:
+        if own is None and not normalizers_of(self._source.env):
+            return policy
+        return Rescaled(policy, self._source, own)
+
+
+def is_sb3(policy: object) -> bool:
+    """Whether this is an SB3 algorithm or network. Asking needs no import of SB3."""
+    return any(kind.__name__ in ("BaseAlgorithm", "BasePolicy") for kind in type(policy).__mro__) or hasattr(
+        policy, "obs_to_tensor"
     )
-    return TablePolicy(codec, table) if fits else FunctionPolicy(codec, _grid_lookup(policy))
 
 
-def on_model(policy: Any, env: Any, seed: int | None) -> Any:
-    """A solution, a simple rule or a mapping of labels, as something that acts on the environment's observations."""
-    is_rule = hasattr(policy, "lines") and hasattr(policy, "policy")
-    is_listed = is_rule or isinstance(policy, Mapping) or hasattr(policy, "action_probabilities")
-    if env is None or not is_listed or hasattr(policy, "predict") or callable(policy):
-        return policy
-    from nudge_gym.envs.policy import ModelPolicy
-
-    # A seed of its own keeps the lotteries apart from the task's draws.
-    return ModelPolicy(env, policy.policy if is_rule else policy, None if seed is None else seed + 2**32)
-
-
-class FunctionPolicy(Policy):
-    """A function of one observation."""
-
-    takes_masks = False
-
-    def __init__(self, codec: Codec, function: Callable[[Any], Any]) -> None:
-        self._codec, self._function = codec, function
-
-    def one(self, observation: Any, mask: Any) -> Any:  # type: ignore[override]
-        return self._function(observation)
-
-    def __call__(self, observations: Rows, masks: Flags) -> Rows:
-        element = self._codec.observations.element
-        return _action_rows(self._codec, [self._function(element(row)) for row in observations])
-
-
-class Predictor(Policy):
-    """Anything with ``predict``, which is given those of SB3's arguments that it names.
-
-    Networks and our own agents take a batch whole. Any other is asked about one observation at a time.
-
-    Attributes:
-        model: The SB3 algorithm that it is or holds, if any.
-        view: Turns what the task shows into what ``predict`` expects. By default it applies ``normalizer``.
-    """
-
-    def __init__(self, codec: Codec, predictor: Any, deterministic: bool) -> None:
-        self._codec, self._predictor, self.model = codec, predictor, sb3_model(predictor)
-        accepted = inspect.signature(predictor.predict).parameters
-        self.takes_masks = "action_masks" in accepted
-        self._options: dict[str, Any] = (
-            {"deterministic": deterministic} if "deterministic" in accepted else {}
-        )
-        self._remembers = "episode_start" in accepted and "state" in accepted
-        self._is_ours = getattr(predictor, "_takes_batches", False) and self.model is None
-        is_network = self.model is not None or hasattr(
-            getattr(predictor, "network", predictor), "obs_to_tensor"
-        )
-        self._takes_batches = is_network or (self._is_ours and codec.observations.is_numeric)
-        if self.model is predictor or hasattr(predictor, "obs_to_tensor"):
-            refuse_action_start(codec.actions.space)
-        self.view: Callable[[Any], Any] = (
-            self.normalizer.normalize_obs if self.normalizer else lambda seen: seen
-        )
-
-    @property
-    def normalizer(self) -> Any:
-        """The ``VecNormalize`` through which the policy expects its observations to have come, if any."""
-        if self.model is self._predictor:
-            return self.model.get_vec_normalize_env()
-        return getattr(self._acting, "expected_normalizer", None)
-
-    @property
-    def takes_raw(self) -> bool:
-        """Whether the policy normalises observations by itself, and so must not be given normalised ones."""
-        return getattr(self._acting, "takes_raw", False) or normalizes_itself(self._predictor)
-
-    @property
-    def _acting(self) -> Any:
-        """The policy of an agent that holds an SB3 model; otherwise the policy as it was given."""
-        return self._predictor if self.model is None else getattr(self._predictor, "policy", None)
-
-    def one(self, observation: Any, mask: Any) -> Any:  # type: ignore[override]
-        return self._predict(self.view(observation), mask, self.starts)
-
-    def __call__(self, observations: Rows, masks: Flags) -> Rows:
-        codec, seen = self._codec, self.view(self._codec.observations.batch(observations))
-        if self._takes_batches:
-            flags = masks.view(AlreadyRead) if self._is_ours else masks[:, : codec.masks.width]
-            return codec.actions.rows(self._predict(seen, flags if codec.masks.given else None, self.starts))
-        each = (
-            seen if not codec.observations.is_numeric else [row_of(seen, n) for n in range(len(observations))]
-        )
-        given = (codec.masks.as_given(flags) if self.takes_masks else None for flags in masks)
-        return _action_rows(codec, [self._predict(*pair, None) for pair in zip(each, given, strict=True)])
-
-    def _predict(self, observation: Any, masks: Any, starts: Any) -> Any:
-        options = self._options
-        if self.takes_masks:
-            options["action_masks"] = masks
-        if self._remembers:
-            options["episode_start"] = np.atleast_1d(starts)
-        answer = self._predictor.predict(observation, **options)
-        if not (isinstance(answer, tuple) and self._has_memory(answer)):
-            return answer
-        if self._remembers:
-            options["state"] = answer[1]
-        return answer[0]
-
-    def _has_memory(self, answer: tuple[Any, ...]) -> bool:
-        """Whether a tuple is SB3's pair of action and memory, and not itself an action."""
-        return len(answer) == 2 and (not self._codec.actions.parts or answer[1] is None or self._remembers)
+def remembers(predictor: Any) -> bool:
+    """Whether a predictor that takes batches returns a ``state``: a recurrent network, or one of ours that says so."""
+    if isinstance(predictor, GivesPolicy):
+        return bool(getattr(predictor, "has_memory", False))
+    return hasattr(predictor.policy if sb3_model(predictor) else predictor, "lstm_actor")
 
 
 def sb3_model(policy: Any) -> Any:
@@ -171,35 +259,3 @@ def refuse_action_start(space: Any) -> None:
             'outside that space. Give the space start=0, or one environment to OptimalNudgingAgent(env, inner="ppo"), '
             "which shifts the actions."
         )
-
-
-def _action_rows(codec: Codec, actions: list[Any]) -> Rows:
-    if codec.actions.is_scalar and all(isinstance(action, int | np.integer) for action in actions):
-        return np.array(actions, float)[:, None]
-    rows = np.vstack([codec.actions.row(action) for action in actions])
-    if codec.actions.is_scalar:
-        codec.actions.check(rows)  # Otherwise 0.5 would pass for 0.
-    return rows
-
-
-def _grid_lookup(policy: Any) -> Callable[[Any], int]:
-    """An array with an axis for each number of the observation."""
-    table = np.asarray(policy)
-    if table.ndim == 0 or table.dtype.kind not in "iu":
-        raise TypeError(
-            "A policy is an array of whole-number actions, a function of the observation, "
-            f"or an object with predict, not {policy!r:.80}."
-        )
-
-    def look_up(observation: Any) -> int:
-        index = (observation,) if isinstance(observation, int) else tuple(np.ravel(observation))
-        try:
-            if len(index) == table.ndim and min(index) >= 0:
-                return int(table[index])
-        except IndexError:
-            pass
-        raise ValueError(
-            f"The policy, of shape {table.shape}, has no action for observation {observation!r}."
-        )
-
-    return look_up

@@ -1,6 +1,5 @@
 """A ``Process`` as a source: any number of copies, from any state, on random numbers that can be repeated."""
 
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,11 @@ from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.envs.process import ProcessEnv
-from nudge_gym.envs.standard import Heuristic
 from nudge_gym.models.process.draws import Keys, mixed
-from nudge_gym.models.process.runs import Copies, loop_of
+from nudge_gym.models.process.runs import Copies
 from nudge_gym.models.process.statement import Process
-from nudge_gym.models.process.states import values_of, with_values
-from nudge_gym.sampling.policies import on_model
+from nudge_gym.sampling.rules import Bound as Bound
+from nudge_gym.sampling.rules import RulePolicy
 from nudge_gym.sampling.source import OnStep, Source
 from nudge_gym.wrappers.renewal import is_bare
 
@@ -37,8 +35,7 @@ class ProcessSource(Source):
     def __init__(
         self, task: Process | ProcessEnv, seed: int | None, copies: int, of_states: bool = False
     ) -> None:
-        self._of_states = of_states or isinstance(task, Process)
-        """Whether a user's function is one of the state, and not of the observation."""
+        self.takes_rules = of_states or isinstance(task, Process)
         self.env = env_of(task) if isinstance(task, Process) else task
         self.simulator, self.replaced = self.env.simulator, 0
         super().__init__(Codec.of(self.env), copies, seed)
@@ -84,7 +81,8 @@ class ProcessSource(Source):
         return step if self.charge is None else self.charge(step)
 
     def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
-        if not isinstance(policy, RulePolicy) or on_step is not None or type(sums) is not Sums or sums.steps:
+        is_plain = on_step is None and type(sums) is Sums and not sums.steps
+        if not (isinstance(policy, RulePolicy) and policy.runs_alone and is_plain):
             return super().run(policy, sums, on_step)
         self.started, self._seen = False, None
         self.replaced += policy.loop.run(self._standing, sums, policy.values)
@@ -92,17 +90,8 @@ class ProcessSource(Source):
         self.steps += sums.samples
         self.earned += sums.rewards.sum(), sums.costs.sum()
 
-    def interpret(self, policy: Any) -> Any:
-        if isinstance(policy, Heuristic):
-            return RulePolicy(self, policy.act, policy.settings)
-        if not self._of_states or hasattr(policy, "predict"):
-            return on_model(policy, self.env, self.seed)
-        if isinstance(policy, Bound):
-            return RulePolicy(self, policy.rule, policy.parameters)
-        if callable(policy):
-            return RulePolicy(self, policy, {})
-        listed = _by_state(policy, self.env)
-        return policy if listed is None else RulePolicy(self, listed, {})
+    def rows_and_keys(self, observations: Rows) -> tuple[Rows, Keys] | None:
+        return (self.states, self.keys) if self.started and observations is self.observations else None
 
     def remarks(self) -> tuple[str, ...]:
         if not self.replaced:
@@ -178,69 +167,3 @@ def is_plain_process(env: Any, cost: Any = None) -> bool:
             for name in ("step", "reset", "observe")
         )
     )
-
-
-class Bound:
-    """A rule with values for its parameters, which is a policy."""
-
-    def __init__(self, rule: Callable[..., Any], parameters: Mapping[str, Any]) -> None:
-        self.rule, self.parameters = rule, dict(parameters)
-
-    def __call__(self, state: Any) -> Any:
-        return self.rule(state, **self.parameters)
-
-    def __repr__(self) -> str:
-        values = ", ".join(f"{name}={value!r}" for name, value in self.parameters.items())
-        return f"{getattr(self.rule, '__name__', 'rule')}({values})"
-
-
-class RulePolicy(Policy):
-    """A function from a state to an action's label, compiled where it can be."""
-
-    takes_masks = False
-
-    def __init__(self, source: ProcessSource, rule: Callable[..., Any], values: Mapping[str, Any]) -> None:
-        self._source, self.values = source, dict(values)
-        self.loop = loop_of(source.simulator, rule, list(values))
-        self._rng = np.random.default_rng(source.seed)
-
-    def __call__(self, observations: Rows, masks: Flags) -> Rows:
-        source = self._source
-        if source.started and observations is source.observations:
-            return self.loop.choose(source.states, self.values, source.keys)
-        keys = self._rng.bit_generator.random_raw(len(observations))
-        return self.loop.choose(source.env.behind(observations), self.values, keys)
-
-
-class Table:
-    """The action of each listed state. Beyond the caps of the model that it came from, it acts as at them."""
-
-    is_listed = True
-
-    def __init__(self, actions: Mapping[Any, Any], process: Process, caps: Mapping[str, Any] | None) -> None:
-        self._actions = actions
-        self._ends = [(caps or {}).get(name) for name in process.variables]
-
-    def __call__(self, state: Any) -> Any:
-        if (action := self._actions.get(state, self)) is not self:
-            return action
-        pairs = zip(values_of(state), self._ends, strict=False)
-        within = with_values(
-            state, (v if ends is None else min(max(v, ends[0]), ends[1]) for v, ends in pairs)
-        )
-        if within not in self._actions:
-            raise ValueError(f"The policy has no action for state {state!r}.")
-        return self._actions[within]
-
-
-def _by_state(policy: Any, env: ProcessEnv) -> Table | None:
-    """A mapping of labels, a solution or a simple rule."""
-    if isinstance(policy, Mapping):
-        return Table(policy, env.process, None)
-    if hasattr(policy, "lotteries"):
-        return Table(policy.labelled_policy | policy.lotteries, env.process, policy.model.caps)
-    if not hasattr(policy, "lines"):
-        return None
-    model = policy._model
-    labels = [model.actions[action] for action in policy.policy.tolist()]
-    return Table(dict(zip(model.states, labels, strict=True)), env.process, model.caps)

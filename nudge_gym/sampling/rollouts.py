@@ -47,6 +47,17 @@ def rollout(
     return sums.estimate(confidence)
 
 
+def seed_globals(seed: int, model: Any = None) -> None:
+    """Some simulations draw from the global generators, and SB3 from torch's and its action space's."""
+    words = np.random.SeedSequence([seed, 1]).generate_state(4).tolist()
+    random.seed(words[0])
+    np.random.seed(words[1])
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(words[2])
+    if model is not None:
+        model.action_space.np_random.bit_generator.state = np.random.PCG64(words[3]).state
+
+
 @contextmanager
 def random_state_kept(model: Any = None) -> Iterator[None]:
     """SB3 explores and samples batches with the global generators, and with its model's action space's."""

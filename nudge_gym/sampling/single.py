@@ -15,7 +15,6 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
-from nudge_gym.sampling.policies import on_model
 from nudge_gym.sampling.source import BLOCK, OnStep, Source, blocks, by_name, measures_in
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.renewal import layers
@@ -112,9 +111,6 @@ class EnvSource(Source):
             self._count(sums, rewards, costs, by_name(measures))
         self.started = True
         self.forget_arrays()
-
-    def interpret(self, policy: Any) -> Any:
-        return on_model(policy, self.env, self.seed)
 
     def _given_mask(self) -> Any:
         """The mask in the environment's own form. That of ``action_masks()`` is the one that SB3 expects."""

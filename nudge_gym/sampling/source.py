@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
@@ -40,6 +41,8 @@ class Source(ABC):
     """Whether the task has a nudging wrapper of its own, which says what a step costs."""
     can_move = False
     """Whether ``move_to`` can put a copy in a given state, and ``branch`` take a step from one."""
+    takes_rules = False
+    """Whether a user's function is one of the state, which gives a label, and not one of the observation."""
     repeats_draws = False
     """Whether a restart with the same seed gives each step the same random numbers, whatever the policy does."""
     for_learning = True
@@ -52,6 +55,7 @@ class Source(ABC):
     charge: Callable[[Transitions], Transitions] | None = None
     """Takes the prices of limits off the rewards of each step that a learner is given. ``earned`` is without them."""
 
+    env: Any = None
     observations: Rows
     masks: Flags
 
@@ -114,9 +118,9 @@ class Source(ABC):
             sums.episodes += int(np.count_nonzero(ended))
             sums.time_limits += int(np.count_nonzero(jumped))
 
-    def interpret(self, policy: Any) -> Any:
-        """A user's policy as this kind of task understands it, in any form that ``as_policy`` takes."""
-        return policy
+    def rows_and_keys(self, observations: Rows) -> tuple[Rows, NDArray[np.uint64]] | None:
+        """For a process's present observations: its exact states as rows, and the keys of its next random draws."""
+        return None
 
     def remarks(self) -> tuple[str, ...]:
         """What a user should know about the steps so far."""

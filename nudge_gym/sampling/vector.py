@@ -14,7 +14,6 @@ from nudge_gym.core.costs import Cost, check_reward, step_bonus, step_cost
 from nudge_gym.core.estimate import Floats
 from nudge_gym.core.masks import MASK_KEY, Flags
 from nudge_gym.core.transitions import Transitions
-from nudge_gym.sampling.policies import on_model
 from nudge_gym.sampling.source import Source, by_name, measures_in
 from nudge_gym.wrappers.infos import StepReader, check_amounts, info_of
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
@@ -30,10 +29,6 @@ class Copies(Source):
         self.env, self._cost = env, "cost" if cost is None else cost
         self._every, self._none = np.ones(self.copies, bool), np.zeros(self.copies, bool)
         self._free = self.codec.masks.all_allowed(self.copies)
-
-    def interpret(self, policy: Any) -> Any:
-        held = vars(self.env.unwrapped)
-        return on_model(policy, held.get("_task") or next(iter(held.get("envs", ())), None), self.seed)
 
     @property
     def _can_ask(self) -> bool:

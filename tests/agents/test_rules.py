@@ -105,8 +105,8 @@ def test_an_exported_agent_acts_as_the_agent(name, inner, tmp_path):
     act, (seen, info) = exported(agent, tmp_path), env.reset(seed=0)
     env.action_space.seed(0)
     for _ in range(500):
-        for mask in info.get("action_mask"), None:
-            assert np.array_equal(act(seen, mask), agent.predict(seen, action_masks=mask)[0])
+        mask = info["action_mask"]
+        assert act(seen, mask) == agent.predict(seen, action_masks=mask)[0] == agent(seen)
         seen, *_, info = env.step(env.action_space.sample())
 
 

@@ -79,7 +79,7 @@ def save(tmp_path):
 
 def test_a_save_is_json_and_plain_arrays(save):
     with zipfile.ZipFile(save) as file:
-        assert json.loads(file.read("agent.json"))["version"] == 3
+        assert json.loads(file.read("agent.json"))["version"] == 4
         assert all(b"'descr': '|O'" not in file.read(name) for name in file.namelist())
         assert {name.rpartition(".")[2] for name in file.namelist()} == {"json", "npy"}
 

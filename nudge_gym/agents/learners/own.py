@@ -21,7 +21,7 @@ from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import Sums
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling import Source, as_source
-from nudge_gym.sampling.policies import FunctionPolicy
+from nudge_gym.sampling.calling import FunctionPolicy
 from nudge_gym.search import Answer
 from nudge_gym.wrappers import NudgedRewardWrapper
 from nudge_gym.wrappers.nudged import is_nudged

@@ -15,7 +15,8 @@ from nudge_gym.agents.task import nudged
 from nudge_gym.core.checks import check_options
 from nudge_gym.core.costs import Cost
 from nudge_gym.sampling import as_source
-from nudge_gym.sampling.policies import Predictor
+from nudge_gym.sampling.calling import Predictor
+from nudge_gym.sampling.policies import is_sb3
 from nudge_gym.wrappers.counted import Counted
 from nudge_gym.wrappers.nudged import is_nudged
 
@@ -91,7 +92,7 @@ class OwnRun(Run):
         )
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
-        codec, policy = self._codec, Predictor(self._codec, self.own, deterministic)
+        codec, policy = self._codec, Predictor(self._codec, self.own, deterministic, is_sb3(self.own))
         if self._inner or not codec.observations.is_batch(observation):
             return policy.one(observation, action_masks)
 

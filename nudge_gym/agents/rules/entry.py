@@ -21,9 +21,12 @@ from nudge_gym.core.policy import Policy
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import ModelError, Process, SimpleRule
 from nudge_gym.models.policies import model_of
+from nudge_gym.models.process.negation import negated_process
 from nudge_gym.models.rules import rule as listed
 from nudge_gym.sampling import Source
+from nudge_gym.sampling.home import Home
 from nudge_gym.sampling.paired import paired_trials
+from nudge_gym.sampling.policies import minimizes
 from nudge_gym.sampling.process import env_of, is_plain_process
 
 PROCESS_STEPS, PLAIN_STEPS, COPIES = 6_000_000, 300_000, 256
@@ -84,6 +87,7 @@ def simple_rule(
     parts: Sequence[str] | None = None,
     steps: int | None = None,
     seed: int | None = 0,
+    minimize: bool | None = None,
 ) -> SimpleRule | TriedRule:
     """A policy as a few lines that test the state's variables and their sums, and what following them costs.
 
@@ -93,21 +97,27 @@ def simple_rule(
 
     Args:
         task: A model, a process, or any environment that ``evaluate_gain`` takes.
-        policy: A ``Solution``, or any policy that ``evaluate`` or ``evaluate_gain`` takes. If it is an agent that
-            minimises, so does the rule.
+        policy: A ``Solution``, or any policy that ``evaluate`` or ``evaluate_gain`` takes.
         max_lines: The most lines. States that have only a name are listed by action, besides.
         variables: A name for each number of an observation.
         parts: A name for each part of an action.
         steps: The budget of samples. By default six million on a process, and otherwise 300,000.
         seed: Decides the samples.
+        minimize: The reward is an expense. By default as the policy was made: an agent, a solution, advice and a
+            tuned rule all know.
     """
     listed.check_lines(max_lines)
     is_asked = not (variables is None and parts is None and steps is None)
     if not is_asked and (model := listed_model(task, policy)) is not None:
-        return listed.simple_rule(task if hasattr(task, "unwrapped") else model, policy, max_lines=max_lines)
-    minimize, seeds = bool(getattr(policy, "minimize", False)), seeds_of(seed)
+        return listed.simple_rule(
+            task if hasattr(task, "unwrapped") else model, policy, max_lines=max_lines, minimize=minimize
+        )
+    minimize = minimizes([policy], minimize)
+    seeds = seeds_of(seed)
+    is_stated = isinstance(task, Process)
+    home = Home(env_of(task) if is_stated else task, takes_states=is_stated)
     if minimize:
-        task = negated(ProcessEnv(task) if isinstance(task, Process) else task)
+        task = negated_process(task) if is_stated else negated(task)
     with watching(task, policy, steps) as (follower, source, budget):
         terms = terms_of(source, variables, parts)
         visits = visits_of(follower, source, int(VISITING * budget), seeds(0))
@@ -146,7 +156,9 @@ def simple_rule(
             )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return TriedRule(worded(terms, draft), estimate, loss, ends, notes + doubts, terms, rule, visits)
+    return TriedRule(
+        worded(terms, draft), estimate, loss, ends, notes + doubts, terms, rule, visits, home, minimize
+    )
 
 
 def describe_policy(task: Any, policy: Any, *, max_lines: int = 12, **options: Any) -> str:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from nudge_gym.agents.rules.visits import Terms, Visits
@@ -9,10 +10,13 @@ from nudge_gym.core.columns import Rows
 from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.core.export import write_policy
 from nudge_gym.core.masks import Flags
-from nudge_gym.core.policy import Policy
+from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.core.portable import Data, by_rule
+from nudge_gym.models.policies import Choices, predictions
 from nudge_gym.models.rules.lines import in_words
 from nudge_gym.models.rules.wording import action_name
+from nudge_gym.models.sparse import SparseModel
+from nudge_gym.sampling.home import Home
 
 MOST_REMEMBERED = 100_000
 """One environment is stepped faster than a rule is read, so the actions of this many states are kept."""
@@ -43,6 +47,7 @@ class TriedRule:
         shortfall: How much worse it was than the policy that it stands for, on the same random numbers.
         shortfall_interval: A 95% interval for that.
         notes: Sentences on how to read it, and on what it achieves.
+        minimize: Whether the gain is an expense.
     """
 
     lines: list[str]
@@ -53,7 +58,8 @@ class TriedRule:
     _terms: Terms = field(repr=False)
     _policy: LinePolicy = field(repr=False)
     _visits: Visits = field(repr=False)
-    _takes_batches = True
+    _home: Home = field(repr=False)
+    minimize: bool = field(repr=False)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """A notebook shows the lines and the notes."""
@@ -74,10 +80,18 @@ class TriedRule:
         self, observation: Any, deterministic: bool = True, action_masks: Any = None
     ) -> tuple[Any, None]:
         """The action for an observation or a batch, as an agent gives it."""
-        return self._terms.codec.predict(self._policy, observation, action_masks), None
+        masks = self._home.masks(observation) if action_masks is None else action_masks
+        return self._terms.codec.predict(self._policy, observation, masks), None
 
-    def __call__(self, observation: Any) -> Any:
-        return self.predict(observation)[0]
+    def __call__(self, observed: Any, mask: Any = None) -> Any:
+        """On a process from a state to an action's label, and otherwise from an observation to an action."""
+        return self._home.label(self.predict(self._home.observation(observed), action_masks=mask)[0])
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_predictor(self, self._home.env)
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices:
+        return self._home.tabulate(partial(predictions, self), model, task)
 
     def to_dict(self) -> dict[str, Any]:
         """The rule as JSON data."""
@@ -87,8 +101,8 @@ class TriedRule:
         }
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write a Python file whose ``act(observation, mask=None)`` follows the rule, with NumPy alone."""
-        write_policy(path, self._policy.data)
+        """Write a Python file whose ``act(observed, mask=None)`` acts as a call of the rule, with NumPy alone."""
+        write_policy(path, self._policy.data | self._home.exported() | {"minimize": self.minimize})
 
 
 def worded(terms: Terms, parts: list[Data]) -> list[str]:

@@ -10,7 +10,8 @@ from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import NormalizedFeatures, Scaling, scaling_of
-from nudge_gym.sampling.policies import normalizes_itself
+from nudge_gym.core.policy import Policy, PolicyReader
+from nudge_gym.sampling.policies import RAW, normalizes_itself, remembers
 
 Weights = dict[str, torch.Tensor]
 
@@ -113,17 +114,31 @@ class AgentPolicy:
         self._network_is_raw = normalizes_itself(network)
         self.takes_raw = self.normalizer is not None
 
+    @property
+    def has_memory(self) -> bool:
+        return remembers(self.network)
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_predictor(self, RAW if self.takes_raw else self.expected_normalizer)
+
     def predict(
-        self, observation: Any, deterministic: bool = True, action_masks: Any = None
-    ) -> tuple[Any, None]:
+        self,
+        observation: Any,
+        deterministic: bool = True,
+        action_masks: Any = None,
+        state: Any = None,
+        episode_start: Any = None,
+    ) -> tuple[Any, Any]:
         if self._network_is_raw and self.expected_normalizer is not None:
             observation = self.expected_normalizer.unnormalize_obs(observation)
         elif not self._network_is_raw and self.normalizer is not None:
             observation = self.normalizer.normalize_obs(observation)
         masks = {"action_masks": action_masks} if _takes_masks(self.network.predict.__func__) else {}
-        action = self.network.predict(observation, deterministic=deterministic, **masks)[0]
+        action, memory = self.network.predict(
+            observation, state, episode_start, deterministic=deterministic, **masks
+        )
         action = action + self._start if np.any(self._start) else action
-        return action.item() if action.ndim == 0 else action, None
+        return action.item() if action.ndim == 0 else action, memory
 
     def __call__(self, observation: Any) -> Any:
         return self.predict(observation)[0]

@@ -35,8 +35,11 @@ from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
 from nudge_gym.agents.sb3.trial import paused
 from nudge_gym.agents.sb3.vec_env import take_statistics, with_nudging
 from nudge_gym.core.checks import check_options, whole_number
+from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import Sums
+from nudge_gym.core.policy import Policy
+from nudge_gym.sampling.calling import Predictor
 from nudge_gym.sampling.rollouts import WARM_UP_SHARE
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
@@ -75,6 +78,7 @@ class SB3Run(NudgingRun):
         self._seed = None if seed is None else seed % 2**31
         if factory is not None and self._seed is not None:
             set_random_seed(self._seed)
+        self._given = env
         self._start = 0 if built is not None else action_start(env)
         self._env = nudged_workers(env, options.pop("n_envs", None), recurrent_state, cost)
         callbacks = options.pop("callback", None) or []
@@ -144,6 +148,14 @@ class SB3Run(NudgingRun):
         return AgentPolicy(
             network, self.model.get_vec_normalize_env(), self._is_given_normalized, self._start
         )
+
+    @property
+    def acting(self) -> Policy | None:
+        if not self.policy.has_memory:
+            return None
+        policy = Predictor(Codec.of(self._given), self.policy, True, takes_batches=True)
+        policy.has_memory = True
+        return policy
 
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any:
         return self.policy.predict(observation, deterministic=deterministic, action_masks=action_masks)[0]

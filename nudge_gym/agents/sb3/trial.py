@@ -12,7 +12,7 @@ from nudge_gym.agents.sb3.vec_env import NudgedVecEnv, with_nudging
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling import as_policy
-from nudge_gym.sampling.policies import Predictor, in_use_error, sb3_model
+from nudge_gym.sampling.policies import in_use_error, sb3_model
 from nudge_gym.sampling.vector import VecEnvSource
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.relay import twin
@@ -31,8 +31,6 @@ def paused(
     follower = as_policy(policy, source, deterministic)
     source.for_learning, source.reads_masks = False, follower.takes_masks
     normalizer: Any = unwrap_vec_normalize(env)
-    if isinstance(follower, Predictor) and normalizer is not None:
-        _look_through(follower, normalizer, env)
     kept = normalizer and (normalizer.training, normalizer.returns.copy())
     if normalizer:
         normalizer.training = False
@@ -48,16 +46,6 @@ def paused(
             normalizer.training, normalizer.returns = kept
         if trainee is not None:
             move_to(trainee, source.given, source.starts, normalizer)
-
-
-def _look_through(policy: Predictor, normalizer: Any, env: VecEnv) -> None:
-    """Show the policy the observations that it expects: the environment's, its own normaliser's, or raw ones."""
-    own, convert = policy.normalizer, policy.view
-    is_reshaped = normalizer.observation_space != env.observation_space
-    if own is normalizer or is_reshaped or (own is None and not policy.takes_raw):
-        policy.view = lambda observations: observations
-    else:
-        policy.view = lambda _: convert(normalizer.get_original_obs())
 
 
 def running_on(

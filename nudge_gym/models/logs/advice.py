@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from nudge_gym.core.estimate import GainEstimate, with_interval
 from nudge_gym.core.export import write_policy
+from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.core.portable import Data, advised
 from nudge_gym.models.errors import listing
 from nudge_gym.models.files.policies import finder
@@ -154,13 +155,16 @@ class Advice:
 
     __call__ = predict
 
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_advice(self.predict, self._policy["variables"])
+
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a Python file whose ``act(row)`` gives the advised action, with NumPy alone."""
         if self._own_rule is not None:
             raise ValueError(
                 "The advice is to keep the rule that you gave, so there is no other rule to export."
             )
-        write_policy(path, {"kind": "advice", **self._policy})
+        write_policy(path, {"kind": "advice", **self._policy, "minimize": self.minimize})
 
 
 def described(

@@ -10,11 +10,19 @@ from numpy.typing import NDArray
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.export import table_policy, write_policy
+from nudge_gym.core.policy import Policy, PolicyReader, Signed
 from nudge_gym.core.portable import key_of
 from nudge_gym.models.evaluation import evaluate_measures, gain_of
 from nudge_gym.models.exact.occupancy import shares
 from nudge_gym.models.exact.problem import Problem
-from nudge_gym.models.policies import as_probabilities, choices_of, model_of
+from nudge_gym.models.policies import (
+    Choices,
+    as_probabilities,
+    choices_of,
+    is_numbered_alike,
+    matched,
+    model_of,
+)
 from nudge_gym.models.rules import wording
 from nudge_gym.models.rules.tree import Indices, Vector, features_of, grow
 from nudge_gym.models.solution import Solution
@@ -44,6 +52,7 @@ class SimpleRule:
         shortfall: How much worse that is than the gain of the policy that it stands for.
         exact: Whether it is that policy, in every state.
         notes: Sentences on how to read it, and on what it achieves.
+        minimize: Whether the gain is an expense, if that is known.
     """
 
     lines: list[str]
@@ -55,6 +64,13 @@ class SimpleRule:
     _model: SparseModel = field(repr=False)
     _start: int = field(repr=False)
     _env: Any = field(default=None, repr=False)
+    minimize: bool | None = field(default=None, repr=False)
+
+    def to_policy(self, reader: PolicyReader) -> Policy:
+        return reader.from_table(self._model, self.policy)
+
+    def choices_on(self, model: SparseModel, task: object) -> Choices:
+        return matched(self._model, self.policy, model)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         """A notebook shows the lines and the notes."""
@@ -75,14 +91,13 @@ class SimpleRule:
         model, env = self._model, self._env
         if env is None:
             choices = dict(zip(map(key_of, model.states), self.policy.tolist(), strict=True))
-            return write_policy(path, {"kind": "labels", "choices": choices, "actions": list(model.actions)})
-        codec = Codec.of(env)
-        write_policy(
-            path,
-            table_policy(
+            data = {"kind": "labels", "choices": choices, "actions": list(model.actions)}
+        else:
+            codec = Codec.of(env)
+            data = table_policy(
                 codec, codec.observations.rows(env.observations()), model.mask, self.policy[:, None]
-            ),
-        )
+            )
+        write_policy(path, data | {"minimize": self.minimize})
 
     @cached_property
     def measures(self) -> dict[str, float]:
@@ -100,7 +115,7 @@ def describe_policy(task: Any, policy: Any, *, max_lines: int = 12) -> str:
     return str(simple_rule(task, policy, max_lines=max_lines))
 
 
-def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
+def simple_rule(task: Any, policy: Any, *, max_lines: int = 12, minimize: bool | None = None) -> SimpleRule:
     """A policy as tests of the state's variables and their sums: exactly if that is short, else a small tree.
 
     Args:
@@ -108,11 +123,15 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
         policy: A ``Solution``, anything that ``evaluate`` takes, or an agent with ``predict``. For a solution the
             tree gives up as little gain as it can. For any other policy, it agrees with it as often as it can.
         max_lines: The most leaves of the tree. States that have only a name are listed by action, besides.
+        minimize: The reward is an expense. By default as the policy was made.
     """
     check_lines(max_lines)
     model = model_of(task)
     limits = getattr(policy, "_limits", ())
-    best = policy if isinstance(policy, Solution) else None
+    if minimize is None and isinstance(policy, Signed):
+        minimize = policy.minimize
+    is_own = isinstance(policy, Solution) and is_numbered_alike(policy.model, model)
+    best = policy if is_own else None
     choices = choices_of(model, policy if best is None else best.policy, task)
     fitter = _Fitter(model, choices if choices.ndim == 1 else choices.argmax(axis=1), best, int(max_lines))
     steps, original = fitter.run(choices) if best is None else (fitter.per_cost(best), best.gain)
@@ -123,11 +142,20 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12) -> SimpleRule:
     else:
         lines, chosen, gain = fitter.roughly(steps, original)
     policy = fitter.carried_out(chosen)
-    shortfall = fitter.sign * (original - gain) + 0.0
+    shortfall = (-1.0 if minimize else 1.0) * (original - gain) + 0.0
     shortfall = 0.0 if abs(shortfall) <= 1e-9 * abs(original) else shortfall
     notes = fitter.remarks(chosen)
     rule = SimpleRule(
-        lines, policy, gain, shortfall, exact, notes, model, fitter.start, getattr(task, "unwrapped", None)
+        lines,
+        policy,
+        gain,
+        shortfall,
+        exact,
+        notes,
+        model,
+        fitter.start,
+        getattr(task, "unwrapped", None),
+        minimize,
     )
     if not exact or shortfall:
         share = f" ({abs(shortfall / original):.2%})" if original else ""
