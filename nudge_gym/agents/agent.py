@@ -178,7 +178,9 @@ class Agent:
         if mixture is not None and mixture.is_random and not mixture.has_memory:
             return reader.from_predictor(Drawing(mixture, reader.rng()), self.env)
         # A user's own method may expect one observation, and the mask as the task gives it.
-        return reader.from_predictor(self, self.env, self._method.family != "own" or self.model is not None)
+        return reader.from_predictor(
+            self, self.env, self._method.family != "own" or self._run.model is not None
+        )
 
     def choices_on(self, model: SparseModel, task: object) -> Choices:
         mixture = self._run.mixture

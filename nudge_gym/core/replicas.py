@@ -169,7 +169,6 @@ def _usage(code: types.CodeType) -> _Usage:
     return _Usage(writes, frozenset(read), frozenset(appended), rebinds_globals)
 
 
-@cache
 def _is_library(kind: type) -> bool:
     module = sys.modules.get(kind.__module__)
     file = vars(module).get("__file__") if module else ""

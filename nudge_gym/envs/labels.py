@@ -17,6 +17,8 @@ from nudge_gym.models.sparse import SparseModel
 
 Batch = NDArray[Any]
 """Observations or actions, as a vector environment has them."""
+MOST_LOOKED_UP = 10**7
+"""A table's masks are found by its observations, if those of all its states hold no more numbers."""
 
 
 class Labels:
@@ -108,13 +110,18 @@ class Labels:
         task = self.task
         if not self.restricts_actions:
             return None
-        if isinstance(task, TabularEnv):
-            return task.model.mask[self.numbers(observations)] if self._tells_states_apart else None
-        try:
-            rows = task.behind(observations)
-        except TypeError:
+        if isinstance(task, TabularEnv) and task.model.n_states * observations[0].size > MOST_LOOKED_UP:
             return None
-        return task.simulator.masks(rows)
+        try:
+            if isinstance(task, TabularEnv):
+                return task.model.mask[self.numbers(observations)]
+            return task.simulator.masks(task.behind(observations))
+        except (
+            TypeError,
+            ValueError,
+            LookupError,
+        ):  # They stand for no one state. The policy may still take them.
+            return None
 
     @cached_property
     def restricts_actions(self) -> bool:

@@ -162,7 +162,7 @@ def predictions(agent: Any, observations: Any, masks: Any) -> Any:
 
 def observations_of(task: Any, model: SparseModel) -> Any:
     """Those of a task's states, or the numbers of the model's if the task does not give any."""
-    home = getattr(task, "unwrapped", None)
+    home: Any = getattr(task, "unwrapped", None)
     return home.observations() if hasattr(home, "observations") else np.arange(model.n_states)
 
 

@@ -66,7 +66,7 @@ class Rescaled(Adapter):
 
 
 class Relabelled(Adapter):
-    """Goes by the states and the labels of the actions, from the task ``here`` to the policy's ``home`` and ``scaling``."""
+    """Goes by states and action labels, from the task ``here`` to the policy's ``home`` and ``scaling``."""
 
     def __init__(
         self, inner: Policy, source: Source, here: Labels, home: Labels, scaling: Scaling | None
@@ -83,7 +83,7 @@ class Relabelled(Adapter):
         home = self._home
         exact = self._source.rows_and_keys(observations)
         batch = Codec.of(here.task).observations.batch(observations)
-        states = here.states(batch) if exact is None else here.task.unpack(exact[0])
+        states = here.states(batch) if exact is None else here.task.unpack(exact[0])  # type: ignore[arg-type]
         seen = self._codec.observations.rows(home.observations(states))
         seen = seen if self._scaling is None else self._scaling.apply(seen)
         if here.actions is None or home.actions is None:

@@ -45,11 +45,13 @@ def opened(policy: Any) -> Any:
             raise ValueError(f"{policy} is not a file that export wrote.")
         return Exported(names["act"], names["POLICY"])
     act = vars(policy).get("act") if isinstance(policy, types.ModuleType) else policy
-    is_exported = isinstance(act, types.FunctionType) and act.__globals__.keys() >= {
-        "POLICY",
-        "act_on_spaces",
-    }
-    return Exported(act, act.__globals__["POLICY"]) if is_exported and act.__name__ == "act" else policy
+    if (
+        not isinstance(act, types.FunctionType)
+        or act.__name__ != "act"
+        or "act_on_spaces" not in act.__globals__
+    ):
+        return policy
+    return Exported(act, act.__globals__["POLICY"])
 
 
 def minimizes(policies: Iterable[Any], minimize: bool | None) -> bool:
@@ -152,10 +154,9 @@ class Reader:
         return self.from_predictor(given, given.get_env())
 
     def _from_function(self, function: Callable[..., Any]) -> Policy:
-        is_bound = isinstance(function, Bound)
-        rule, parameters = (function.rule, function.parameters) if is_bound else (function, {})
-        is_of_states = self._source.takes_rules or (is_bound and function.of_states)
-        if is_of_states and (policy := self.from_rule(rule, parameters)):
+        bound = function if isinstance(function, Bound) else Bound(function, {})
+        is_of_states = self._source.takes_rules or bound.of_states
+        if is_of_states and (policy := self.from_rule(bound.rule, bound.parameters)):
             return policy
         replicas = Replicas(function, self._source.env)
         if replicas.remembers:
