@@ -1,13 +1,16 @@
 """How a task's spaces and masks map to arrays."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
+import gymnasium
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
 from nudge_gym.core.columns import Columns, Rows
+from nudge_gym.core.items import Items, Structure, Structured, fields_of, find_items
 from nudge_gym.core.masks import MASK_KEY, Flags, Masks, obeying
 from nudge_gym.core.transitions import Transitions
 
@@ -24,7 +27,14 @@ class Codec:
     array([False])
     """
 
-    def __init__(self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
+    _structure: Structure | None = None
+
+    def __init__(
+        self,
+        observation_space: spaces.Space[Any],
+        action_space: spaces.Space[Any],
+        structure: Structure | None = None,
+    ) -> None:
         self.observations = Columns(observation_space, "observation")
         self.actions = Columns(action_space, "action")
         self.masks = Masks(self.actions)
@@ -32,13 +42,39 @@ class Codec:
             isinstance(observation_space, spaces.Dict) and MASK_KEY in observation_space.spaces
         )
         """Whether the mask is a member of the observation, as RLlib has it."""
+        self._structure = structure
 
     @classmethod
     def of(cls, env: Any) -> "Codec":
         """That of one copy of an environment or vector environment."""
         if hasattr(env, "single_action_space"):
             return cls(env.single_observation_space, env.single_action_space)
-        return cls(env.observation_space, env.action_space)
+        spaces_given = env.observation_space, env.action_space
+        task = env.unwrapped if isinstance(env, gymnasium.Env) else None
+        is_unchanged = (
+            isinstance(task, Structured) and (task.observation_space, task.action_space) == spaces_given
+        )
+        return cls(*spaces_given, task.structure() if is_unchanged and isinstance(task, Structured) else None)
+
+    @cached_property
+    def items(self) -> Items | None:
+        """The like items that the shapes show, if there are any.
+
+        >>> codec = Codec(spaces.Box(0, 9, (3, 2)), spaces.MultiBinary(3))
+        >>> codec.items.observations.tolist(), codec.items.actions.tolist()
+        ([[0, 1], [2, 3], [4, 5]], [[0], [1], [2]])
+        """
+        if not (self.observations.is_numeric and self.actions.is_numeric):
+            return None
+        options = self.actions.count if self.actions.is_scalar else None
+        if self._structure is None:
+            return find_items(fields_of(self.observations), fields_of(self.actions), options)
+        return find_items(self._structure.observations, self._structure.actions, options)
+
+    @property
+    def categories(self) -> Flags:
+        """Which columns of an observation are names, and not amounts. Of a ``Discrete`` that is assumed."""
+        return self.observations.named if self._structure is None else self._structure.categories
 
     @property
     def can_list(self) -> bool:

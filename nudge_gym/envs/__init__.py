@@ -27,6 +27,10 @@ ENTRY_POINTS = {
     "NModel-v0": "n_model:NModelEnv",
     "BinPacking-v0": "bin_packing:BinPackingEnv",
     "Battery-v0": "battery:BatteryEnv",
+    "Depot-v0": "depot:DepotEnv",
+    "RestlessBandit-v0": "restless_bandit:RestlessBanditEnv",
+    "Autoscaling-v0": "autoscaling:AutoscalingEnv",
+    "ShiftingDemand-v0": "shifting_demand:ShiftingDemandEnv",
     "Process-v0": "process:ProcessEnv",
 }
 

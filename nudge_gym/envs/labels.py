@@ -72,10 +72,12 @@ class Labels:
         return None if own.get("ranges") == other.get("ranges") else "variables of other ranges"
 
     def observation(self, observed: object) -> Any:
-        """That of one state of a process. A plain tuple stands for a named one."""
+        """That of what a rule on a process is given. A plain tuple stands for a named one."""
         task = self.task
         assert isinstance(task, ProcessEnv)
-        return task.observe(task._checked(observed))
+        return (
+            task.observe(task._checked(observed)) if task.process.observe is None else task.encode(observed)
+        )
 
     def observations(self, states: Sequence[Any]) -> Batch:
         task = self.task
@@ -146,7 +148,9 @@ class Labels:
         observations = task.observations() if is_own else self.observations(model.states)
         if isinstance(task, ProcessEnv) and task.process.vectors is not None:
             index = {label: number for number, label in enumerate(model.actions)}
-            return np.array([index.get(task.action_name(each), -1) for each in choose(observations, None)])
+            return np.array(
+                [index.get(task.process.vectors.label(each), -1) for each in choose(observations, None)]
+            )
         if self.actions is None or model.action_labels is None or list(model.actions) == self.actions:
             return choose(observations, model.mask)
         places = self.places_of(model.actions)

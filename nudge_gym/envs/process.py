@@ -4,6 +4,7 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -13,17 +14,27 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
+from nudge_gym.core.items import Field, Structure
 from nudge_gym.envs.drawing import bars, paint
 from nudge_gym.envs.encoding import Encoder, Variable, clip_to
 from nudge_gym.models import SMDP
 from nudge_gym.models.process.building import list_process
+from nudge_gym.models.process.draws import Keys
+from nudge_gym.models.process.frozen import frozen, thawed
+from nudge_gym.models.process.runs import RuleLoop
 from nudge_gym.models.process.simulator import COST, MEASURES, REWARD, Rows, Simulator, simulator_of
 from nudge_gym.models.process.single import Single
-from nudge_gym.models.process.statement import Process, plain_state
+from nudge_gym.models.process.statement import Process, drawn_start
 from nudge_gym.models.process.states import columns_of, values_of
 
 LONGEST_BAR = 30
 """A picture shows no more of a variable than this."""
+FEW_VARIABLES = 24
+"""More are quicker to observe as an array than one by one."""
+SHAPELESS = (
+    "The states differ in their number of variables. Give the process observe=, a function from a state to numbers "
+    "of one shape, or give Process-v0 such a function as observation=."
+)
 
 
 class ProcessEnv(gymnasium.Env[Any, Any]):
@@ -37,9 +48,9 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
 
     Args:
         process: The process.
-        observation: ``"variables"`` for the vector of the state's variables, ``"features"`` for the same
-            scaled for a network, ``"index"`` for the state's number in ``model``, or a function from a state
-            to a vector.
+        observation: ``"variables"`` for the vector of what the process lets a policy observe, ``"features"`` for
+            the same scaled for a network, ``"index"`` for the state's number in ``model``, or a function from what
+            is observed to a vector.
         bounds: For some variables, the highest value that is observed, or ``(lowest, highest)``. This lets a
             table learn an unbounded process. The process itself is unchanged.
         actions: Every action label, in order. Needed only if some are first offered far from the start.
@@ -49,6 +60,8 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 4}  # noqa: RUF012
+    flat_actions = False
+    """Whether a ``Dict`` of real actions is offered as one ``Box``, which Stable-Baselines3 needs."""
 
     def __init__(
         self,
@@ -73,11 +86,10 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         variables, finite = self._variables()
         self.finite: bool = finite or observation == "index"
         """Whether the states are known to be finitely many, so that ``model`` exists."""
-        if not variables and not self.finite and not callable(observation):
-            raise ValueError(
-                "The states differ in their number of variables. "
-                "Pass observation=, a function from a state to numbers."
-            )
+        if observation == "index" and process.observe is not None:
+            raise ValueError("A state's index would show what observe= hides.")
+        if not variables and not (self.finite and process.observe is None) and not callable(observation):
+            raise ValueError(SHAPELESS)
         clip_to(variables, bounds or {})
         self._function = observation if callable(observation) else None
         self._encoder: Encoder | None = None
@@ -91,13 +103,17 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
                 del self.simulator
             self.observation_space = spaces.Discrete(self.model.n_states)
         else:
-            self._encoder = Encoder(variables, observation == "features", process.variables == ("state",))
+            self._encoder = Encoder(
+                variables, observation == "features", self.simulator.sight.variables == ("state",)
+            )
             self.observation_space = self._encoder.space
         self.actions: list[Any] = list(self.simulator.labels)
         self._vectors = vectors = process.vectors
         self.action_space = (
             spaces.Discrete(len(self.actions)) if vectors is None else copy.deepcopy(vectors.space)
         )
+        if self.flat_actions:
+            self.action_space = spaces.flatten_space(self.action_space)
 
     @cached_property
     def simulator(self) -> Simulator:
@@ -115,13 +131,17 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
     @property
     def state(self) -> Any:
         """The present state."""
-        return (
-            self._single.state if "_single" in vars(self) else vars(self).get("_resting", self.process.start)
-        )
+        return thawed(self._label)
 
     @state.setter
     def state(self, state: Any) -> None:
-        self._single.move_to(state)
+        self._single.move_to(self.process.label(state))
+
+    @property
+    def _label(self) -> Any:
+        return (
+            self._single.state if "_single" in vars(self) else vars(self).get("_resting", self.process.start)
+        )
 
     @cached_property
     def model(self) -> SMDP:
@@ -130,16 +150,36 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
 
     def observe(self, state: Any) -> Any:
         """The observation of a state."""
-        if self._encoder is not None:
-            return self._encoder.one(state)
+        label = self.process.label(state)
         if self._function is not None:
-            return np.array(self._function(state), np.float32, ndmin=1)
-        return self._indices[state]
+            return self.encode(self.process.observed(label))
+        return (
+            self._indices[label] if self._encoder is None else self._encoder.one(self.simulator.seen(label))
+        )
+
+    def encode(self, observed: Any) -> Any:
+        """The observation for what a rule would be given: the state, or what ``observe=`` makes of it."""
+        if self._function is not None:
+            return np.array(self._function(observed), np.float32, ndmin=1)
+        label = frozen(observed, self.simulator.sight.start)
+        return self._indices[label] if self._encoder is None else self._encoder.one(label)
+
+    def structure(self) -> Structure | None:
+        """The arrays within the flat observation and action, for ``Codec``."""
+        sight = self.simulator.sight
+        if self._encoder is None or math.prod(self.observation_space.shape or ()) != len(sight.kinds):
+            return None
+        members = self._vectors.members if self._vectors else []
+        actions = [Field(member.columns.start, member.shape) for member in members]
+        outline = self.process.outline
+        return Structure(sight.fields, actions, sight.categories | bool(outline and outline.are_names))
 
     def observations(self) -> NDArray[Any]:
         """The observation of every state of ``model``, as one batch."""
         if self._encoder is not None:
-            return self._encoder.many(list(columns_of(self.model.states).values()))
+            states = self.model.states
+            seen = states if self.process.observe is None else list(map(self.simulator.seen, states))
+            return self._encoder.many(list(columns_of(seen).values()))
         if self._function is not None:
             return np.array([self.observe(state) for state in self.model.states])
         return np.arange(self.model.n_states)
@@ -149,7 +189,7 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         if self._vectors is None:
             return self._single.mask().astype(bool)
         levels = zip(self._vectors.low, self._vectors.high, strict=True)
-        is_box = isinstance(self.action_space, spaces.Box)
+        is_box = isinstance(self.action_space, spaces.Box | spaces.Dict)
         return None if is_box else np.ones(sum(high - low + 1 for low, high in levels), bool)
 
     def reset(
@@ -157,8 +197,14 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
     ) -> tuple[Any, dict[str, Any]]:
         """Begin at the start, or at ``options["state"]``."""
         super().reset(seed=seed)
-        self.state = self._checked((options or {}).get("state", self.process.start))
-        return self.observe(self.state), {} if self._vectors else {"action_mask": self._single.mask()}
+        if "state" in (options or {}):
+            self.state = self._checked((options or {})["state"])
+        else:
+            is_drawn = self.process.draw_start is not None
+            self.state = drawn_start(
+                self.process, self.np_random.bit_generator.random_raw() if is_drawn else 0
+            )
+        return self.observe(self._label), {} if self._vectors else {"action_mask": self._single.mask()}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take the action with this number, or this vector. The task never ends."""
@@ -178,14 +224,20 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         if len(figures) > MEASURES:
             info["measures"] = dict(zip(self.process.measures, figures[MEASURES:], strict=True))
         encoder = self._encoder
-        if single.numbers is None or encoder is None or encoder.has_levels:
-            return self.observe(single.state), figures[REWARD], False, False, info
-        return encoder.of_values(single.numbers), figures[REWARD], False, False, info
+        if single.numbers is None or encoder is None:
+            observation = self.observe(single.state)
+        elif len(single.numbers) > FEW_VARIABLES:
+            observation = self.observe_many(np.array([single.numbers]))[0]
+        elif self.simulator.is_all_seen and not encoder.has_levels:
+            observation = encoder.of_values(single.numbers)
+        else:
+            observation = self.observe(single.state)
+        return observation, figures[REWARD], False, False, info
 
     def render(self) -> Any:
         """The present state, as text or as a picture."""
         if self.render_mode == "rgb_array":
-            values = [*values_of(self.state), *[0] * len(self.process.variables)][
+            values = [*values_of(self._label), *[0] * len(self.process.variables)][
                 : len(self.process.variables)
             ]
             lengths = (
@@ -196,7 +248,7 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         return f"state: {self.state}" if self.render_mode == "ansi" else None
 
     def action_name(self, action: Any) -> Any:
-        return self.actions[action] if self._vectors is None else self._vectors.label(action)
+        return self.actions[action] if self._vectors is None else thawed(self._vectors.label(action))
 
     # Many states at once, as rows of the simulator: for ``make_vec`` and for ``ProcessSource``.
 
@@ -204,7 +256,7 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         return self.simulator.rows(states)
 
     def unpack(self, states: Rows) -> list[Any]:
-        return self.simulator.states(states)
+        return list(map(thawed, self.simulator.states(states)))
 
     def noise(self, rng: np.random.Generator, steps: int) -> NDArray[np.uint64]:
         return rng.bit_generator.random_raw((steps, 1))
@@ -224,46 +276,70 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
         return None if masks is None else masks.view(np.int8)
 
     def observe_many(self, states: Rows) -> NDArray[Any]:
-        encoder, layout = self._encoder, self.simulator.layout
-        if encoder is None:
-            return np.array([self.observe(state) for state in self.unpack(states)])
-        if not encoder.has_levels:
-            return encoder.of_numbers(states)
-        return encoder.many([layout.column(*pair) for pair in enumerate(states.T)])
+        encoder = self._encoder
+        if encoder is not None:
+            with suppress(ValueError):  # One by one, the error names the value.
+                return encoder.of_numbers(self.simulator.observations(states))
+        return np.array([self.observe(state) for state in self.simulator.states(states)])
 
     def behind(self, observations: NDArray[Any]) -> Rows:
         """The states that a batch of observations stands for, as nearly as those tell."""
-        if self._function is not None:
-            raise TypeError("The observation is a function of your own, so the state behind it is unknown.")
-        if self._encoder is None:
+        if self.process.observe is not None:
+            raise TypeError(
+                "The process hides part of its state, so the state behind an observation is unknown."
+            )
+        if self._encoder is None and self._function is None:
             return self.pack([self.model.states[int(number)] for number in np.ravel(observations)])
-        return self.simulator.layout.of_columns(self._encoder.columns(observations))
+        return self.simulator.layout.of_columns(self._columns(observations))
+
+    def observed_behind(self, observations: NDArray[Any]) -> Rows:
+        """What a rule would be given, as rows of the simulator's ``sight``."""
+        return self.simulator.sight.of_columns(self._columns(observations))
+
+    def chosen_by(
+        self, loop: RuleLoop, values: Mapping[str, Any], observations: NDArray[Any], keys: Keys
+    ) -> Rows:
+        """A rule's rows of actions for a batch of observations."""
+        if self.process.observe is None:
+            return loop.choose(self.behind(observations), values, keys)
+        return loop.choose_observed(self.observed_behind(observations), values, keys)
+
+    def _columns(self, observations: NDArray[Any]) -> list[NDArray[Any]]:
+        if self._encoder is None:
+            raise TypeError("The observation is a function of your own, so the state behind it is unknown.")
+        return self._encoder.columns(observations)
 
     def _variables(self) -> tuple[list[Variable], bool]:
         """The variables (none if they vary in number), and whether the states are finitely many."""
-        process, (states, _, complete) = self.process, self.simulator.survey
+        process = self.process
+        complete = self.simulator.survey.complete
+        sight = self.simulator.sight
+        caps = process.caps if process.observe is None else {}
         if process.outline is None:
-            seen = columns_of(states).items()
-            variables = [Variable.of(name, values, complete, process.caps.get(name)) for name, values in seen]
+            seen = {} if sight.whole_state else columns_of(self.simulator.sights)
+            variables = [Variable.of(name, values, complete, caps.get(name)) for name, values in seen.items()]
         else:
             variables, declared = [], process.outline.ranges
             for name, first, (low, high) in zip(
-                process.variables, values_of(process.start), declared, strict=True
+                sight.variables, values_of(sight.start), declared, strict=True
             ):
-                least, most = process.caps.get(name, (-math.inf, math.inf))
+                least, most = caps.get(name, (-math.inf, math.inf))
                 variables.append(Variable(name, max(low, least), min(high, most), isinstance(first, int)))
         limited = bool(process.caps or process.outline) and all(
             each.bounded and each.whole for each in variables
         )
+        if process.observe is not None:
+            limited = all(
+                math.isfinite(process.caps.get(name, (0, math.inf))[1]) for name in process.variables
+            )
+            limited &= float not in self.simulator.layout.kinds
         return variables, complete or limited
 
     def _checked(self, state: Any) -> Any:
         """A state that the user gave, as one of the process's own type."""
         start = self.process.start
         try:
-            if isinstance(start, tuple) and type(state) is not type(start):
-                state = tuple(state) if type(start) is tuple else type(start)(*state)
-            state = plain_state(state)
+            state = self.process.label(state)
             self.observe(state)
         except (TypeError, ValueError, KeyError) as error:
             raise ValueError(f"{state!r} is not a state like {start!r}: {error}") from None
@@ -280,7 +356,7 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name not in ("simulator", "_single")}
-        return kept | {"_resting": self.state}
+        return kept | {"_resting": self._label}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An environment that an earlier version pickled holds its state under another name."""

@@ -1,5 +1,6 @@
 """What the field's standard tasks share. Each states its dynamics once, as a ``Process``."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Protocol
@@ -10,8 +11,9 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import SMDP, ModelError, Process
+from nudge_gym.models.process.frozen import thawed
 from nudge_gym.models.process.runs import Copies, RuleLoop, copies_for, loop_of
-from nudge_gym.models.process.statement import Outline
+from nudge_gym.models.process.statement import Informed, Outline
 from nudge_gym.models.process.states import state_type
 from nudge_gym.search.tuning import Parameters, Score, search
 
@@ -29,6 +31,14 @@ class Rule(NamedTuple):
     steps: int | None = None
     judge: Callable[[Parameters], float] | None = None
     """The exact gain of some settings, if that is quick to find."""
+
+
+class Recalling(Informed, ABC):
+    """A rule whose memory, one number, the process keeps in a hidden field, so that the rule can be compiled."""
+
+    @abstractmethod
+    def recalled(self, observed: Any, memory: float) -> tuple[Any, float]:
+        """A state that serves the rule, and the new memory. That is NaN at the first step."""
 
 
 class Task(Protocol):
@@ -79,20 +89,34 @@ class Heuristic:
     def __call__(self, state: Any) -> Any:
         return self.act(state, **self.settings)
 
+    @property
+    def has_memory(self) -> bool:
+        return isinstance(self.act, Recalling)
+
     def to_policy(self, reader: PolicyReader) -> Policy:
         return reader.from_rule(self.act, self.settings) or reader.from_predictor(self, self._env)
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[Any, None]:
+    ) -> tuple[Any, Any]:
         """The action for one observation or a batch, as Stable-Baselines3's models give it."""
         env, seen = self._env, np.asarray(observation)
         is_batch = seen.ndim > len(env.observation_space.shape or ())
-        rows = env.behind(seen if is_batch else seen[None])
+        batch = seen if is_batch else seen[None]
         loop = loop_of(env.simulator, self.act, list(self.settings))
-        actions = loop.choose(rows, self.settings, np.zeros(len(rows), np.uint64))
+        keys = np.zeros(len(batch), np.uint64)
+        if isinstance(self.act, Recalling):
+            is_blank = state is None or np.asarray(episode_start, bool)
+            memories = np.where(is_blank, np.nan, np.zeros(len(batch)) if state is None else state)
+            observed = [thawed(env.simulator.sight.state(row)) for row in env.observed_behind(batch)]
+            states, memories = zip(*map(self.act.recalled, observed, memories), strict=True)
+            actions = loop.choose(env.pack(states), self.settings, keys)
+            state = np.array(memories)
+        else:
+            actions = env.chosen_by(loop, self.settings, batch, keys)
+            state = None
         actions = actions.astype(env.action_space.dtype).reshape(-1, *(env.action_space.shape or ()))
-        return actions if is_batch else actions[0], None
+        return actions if is_batch else actions[0], state
 
 
 class StandardEnv(ProcessEnv):

@@ -10,6 +10,8 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv
 from numpy.typing import NDArray
 
+from nudge_gym.core.columns import Columns
+
 BLOCK = 512
 """Each copy draws the random numbers of this many steps at once, which spreads the cost of a call."""
 
@@ -46,6 +48,10 @@ class NativeVectorEnv(SyncVectorEnv):
         self._hand_back()
         return self._copies
 
+    @cached_property
+    def _named_actions(self) -> Columns:
+        return Columns(self.single_action_space, "action")
+
     @property
     def _native(self) -> bool:
         return "envs" not in vars(self)
@@ -64,9 +70,12 @@ class NativeVectorEnv(SyncVectorEnv):
             return super().step(actions)
         if self._states is None:
             raise gymnasium.error.ResetNeeded("Cannot call env.step() before calling env.reset()")
-        task, chosen, n = self._task, np.asarray(actions), self.num_envs
+        task = self._task
+        n = self.num_envs
+        is_named = isinstance(self.single_action_space, gymnasium.spaces.Dict)
+        chosen = self._named_actions.rows(actions) if is_named else np.asarray(actions)
         if self._masks is None:  # The task checks the parts of a vector itself.
-            fits = chosen.shape == self.action_space.shape
+            fits = len(chosen) == n if is_named else chosen.shape == self.action_space.shape
         else:
             whole = chosen.shape == (n,) and chosen.dtype.kind in "iu"
             fits = whole and chosen.min() >= 0 and chosen.max() < self._masks.shape[1]

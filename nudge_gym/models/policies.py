@@ -3,6 +3,7 @@
 import inspect
 import operator
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from nudge_gym.core.replicas import Replicas
 from nudge_gym.models.errors import listing, warn
-from nudge_gym.models.process.statement import SUM_TOLERANCE, Process
+from nudge_gym.models.process.frozen import Frozen, frozen, thawed
+from nudge_gym.models.process.statement import SUM_TOLERANCE, Informed, Process
 from nudge_gym.models.process.states import variables_of, with_values
 from nudge_gym.models.sparse import SparseModel, require_model
 
@@ -34,7 +36,7 @@ class GivesChoices(Protocol):
     def choices_on(self, model: SparseModel, task: object) -> Choices: ...
 
 
-class ListedRule:
+class ListedRule(Informed):
     """The action of each listed state. Beyond the caps of the model that it came from, it acts as at them."""
 
     is_listed = True
@@ -57,6 +59,7 @@ class ListedRule:
         return cls(actions, model.caps)
 
     def __call__(self, state: Any) -> Any:
+        state = frozen(state)
         if (action := self._actions.get(state, self)) is not self:
             return action
         ends = ((self._caps.get(name), value) for name, value in variables_of(state).items())
@@ -101,7 +104,8 @@ def model_of(task: Any) -> SparseModel:
 def state_index(model: SparseModel, state: Any) -> int:
     """The state with this label. A whole number is an index, unless some label is a whole number too."""
     labels = model.states
-    if not isinstance(state, np.ndarray) and state in labels:
+    state = frozen(state, labels[0])
+    if state in labels:
         return labels.index(state)
     in_range = isinstance(state, int | np.integer) and 0 <= state < model.n_states
     if in_range and not any(isinstance(label, int | np.integer) for label in labels):
@@ -207,12 +211,15 @@ def _from_labels(model: SparseModel, policy: Mapping[Any, Any] | Callable[[Any],
     index = {label: number for number, label in enumerate(model.actions)}
     actions, lotteries = np.zeros(model.n_states, np.intp), {}
     if not isinstance(policy, Mapping | ListedRule):
-        policy = Replicas(policy).make()
+        policy = partial(
+            _asked, Replicas(policy).make(), None if isinstance(policy, Informed) else model.observe
+        )
     for number, state in enumerate(model.states):
         if isinstance(policy, Mapping) and state not in policy:
             raise ValueError(f"The policy has no action for state {state!r}.")
         given = policy[state] if isinstance(policy, Mapping) else policy(state)
-        if isinstance(given, Mapping):
+        is_named = isinstance(model.actions[0], Frozen) and isinstance(given, Mapping)
+        if isinstance(given, Mapping) and not (is_named and all(isinstance(key, str) for key in given)):
             lotteries[number] = {_look_up(label, state, index): chance for label, chance in given.items()}
         else:
             actions[number] = _look_up(given, state, index)
@@ -231,9 +238,15 @@ def _from_labels(model: SparseModel, policy: Mapping[Any, Any] | Callable[[Any],
     return _checked_probabilities(model, chances)
 
 
+def _asked(rule: Callable[[Any], Any], observe: Callable[[Any], Any] | None, label: Any) -> Any:
+    return rule(thawed(label) if observe is None else observe(thawed(label)))
+
+
 def _look_up(action: Any, state: Any, index: dict[Any, int]) -> int:
     try:
-        return index[action.item() if isinstance(action, np.ndarray) else action]
+        example = next(iter(index))
+        is_one = isinstance(action, np.ndarray) and not isinstance(example, tuple)
+        return index[action.item() if is_one else frozen(action, example)]
     except (KeyError, TypeError, ValueError):
         known = listing(map(repr, index), len(index))
         raise ValueError(

@@ -107,6 +107,11 @@ def solve(
     if isinstance(model, Process):
         model = SMDP.from_process(model, progress=False if callable(progress) else progress)
     require_model(model)
+    if model.observe is not None:
+        warn(
+            "This optimum sees the whole state, and not only what observe= shows. Its gain is a bound on that of "
+            "any policy that can be used, and may be out of reach."
+        )
     sign = -1.0 if minimize else 1.0
     first = None if start is None else state_index(model, start)
     if (at_least is not None or at_most is not None) and (levels := levels_of(model, at_least, at_most)):

@@ -32,6 +32,8 @@ class SparseModel:
     """The lowest and highest value to which a ``Process`` held some of its variables."""
     measures: Mapping[str, NDArray[np.float64]] | None = None
     """For each measure, the amount that each action adds in each state: its level times the action's cost."""
+    observe: Callable[[Any], Any] | None = None
+    """What the ``Process`` that was listed lets a rule see of a state. It is not saved."""
 
     def __post_init__(self) -> None:
         labels = self.state_labels

@@ -16,6 +16,7 @@ from nudge_gym.core.portable import Data
 from nudge_gym.core.replicas import Replicas
 from nudge_gym.envs.policy import ModelPolicy
 from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.envs.standard import Recalling
 from nudge_gym.models.policies import Choices, GivesChoices, ListedRule, matched
 from nudge_gym.models.sparse import SparseModel
 from nudge_gym.sampling.adapted import Relabelled, Rescaled
@@ -99,7 +100,7 @@ class Reader:
         return np.random.default_rng(None if seed is None else [seed, 2])
 
     def from_rule(self, rule: Callable[..., object], parameters: Mapping[str, object]) -> Policy | None:
-        if self._process is None:
+        if self._process is None or (isinstance(rule, Recalling) and not self._source.repeats_draws):
             return None
         return self._rescaled(RulePolicy(self._source, self._process, rule, parameters), None)
 
@@ -129,7 +130,7 @@ class Reader:
     @property
     def _looks_states_up(self) -> bool:
         """Whether a table is consulted by each state as it comes, and not first laid out on the task's own model."""
-        return self._process is not None and (self._source.can_move or not self._process.finite)
+        return self._process is not None and (self._source.repeats_draws or not self._process.finite)
 
     def _predictor(self, predictor: Any, codec: Codec, takes_batches: bool) -> Policy:
         model = sb3_model(predictor)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from nudge_gym.core.codec import Codec
@@ -14,6 +15,7 @@ from nudge_gym.core.transitions import Transitions
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models.process.draws import Keys, mixed
 from nudge_gym.models.process.runs import Copies
+from nudge_gym.models.process.simulator import simulator_of
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling.rules import Bound as Bound
 from nudge_gym.sampling.rules import RulePolicy
@@ -30,7 +32,7 @@ class ProcessSource(Source):
         replaced: The steps in which a rule's action was unavailable, and gave way to the first available one.
     """
 
-    can_move = repeats_draws = True
+    repeats_draws = True
 
     def __init__(
         self, task: Process | ProcessEnv, seed: int | None, copies: int, of_states: bool = False
@@ -39,6 +41,7 @@ class ProcessSource(Source):
         self.env = env_of(task) if isinstance(task, Process) else task
         self.simulator, self.replaced = self.env.simulator, 0
         super().__init__(Codec.of(self.env), copies, seed)
+        self.can_move = self.env.process.observe is None
         self.codec.masks.given = self.env.process.vectors is None
         self._copies: Copies | None = None
         self._seen: tuple[Rows, Flags] | None = None
@@ -114,6 +117,8 @@ class ProcessSource(Source):
         return self._seen
 
     def _view_of(self, rows: Rows) -> tuple[Rows, Flags]:
+        if isinstance(self.env, Unobserved):
+            return rows, self._masks_of(rows)
         observations = self.env.observe_many(rows).reshape(len(rows), -1).astype(float)
         return self._checked(observations), self._masks_of(rows)
 
@@ -123,6 +128,7 @@ class ProcessSource(Source):
 
     def _restart(self, which: Flags | None, seed: int | None) -> None:
         fresh, self._seen = Copies.at_start(self.simulator, self.copies, seed), None
+        self.elapsed = self.simulator.phases(self.copies)
         if self._copies is None or (which is None and seed is not None):
             self._copies = fresh
         else:
@@ -147,11 +153,31 @@ class ProcessSource(Source):
         )
 
 
+class Shapeless(spaces.Space[Any]):
+    def __repr__(self) -> str:
+        return "states that differ in shape. Give the process observe=, a function from a state to numbers"
+
+
+def _nothing(_state: object) -> float:
+    return 0.0
+
+
+class Unobserved(ProcessEnv):
+    """A process whose states differ in shape. Rules run on it, and no learner takes it."""
+
+    def __init__(self, process: Process) -> None:
+        super().__init__(process, observation=_nothing)
+        self.observation_space = Shapeless()
+
+
 def env_of(process: Process) -> ProcessEnv:
     """An environment that gives a process its spaces. Sources share it, since none steps it."""
     known = process.kept.get("env")
     if known is None or not known.simulator.is_current:
-        known = process.kept["env"] = ProcessEnv(process)
+        simulator = simulator_of(process)
+        is_listed = simulator.survey.complete and process.observe is None
+        kind = Unobserved if simulator.sight.whole_state and not is_listed else ProcessEnv
+        known = process.kept["env"] = kind(process)
     return known
 
 

@@ -83,11 +83,10 @@ class RulePolicy(Policy):
             if self.memory is None or len(self.memory) != len(observations):
                 self.memory = self._replicas.several(len(observations))
             self._turns.begin(self.memory, masks if self.takes_masks else None)
-        rows, keys = self._source.rows_and_keys(observations) or (
-            self._task.behind(observations),
-            self._rng.bit_generator.random_raw(len(observations)),
-        )
-        return self.loop.choose(rows, self.values, keys)
+        if (exact := self._source.rows_and_keys(observations)) is not None:
+            return self.loop.choose(exact[0], self.values, exact[1])
+        keys = self._rng.bit_generator.random_raw(len(observations))
+        return self._task.chosen_by(self.loop, self.values, observations, keys)
 
 
 class InTurn:

@@ -159,8 +159,8 @@ def test_unhashable_states_and_the_users_own_errors():
         ModelError, match=r"next state of action 'go' in state \(0,\) is \[1\], which is unhashable"
     ):
         solve(Process((0,), ["go"], lambda s, a: [(1, [1], 0)]))
-    with pytest.raises(ModelError, match=r"The start is \[0\]"):
-        Process([0], ["go"], lambda s, a: [])
+    with pytest.raises(ModelError, match=r"The start is bytearray"):
+        Process(bytearray(1), ["go"], lambda s, a: [])
     with pytest.raises(ModelError, match=r"no variable 'job' to cap. The state has jobs, up"):
         single_server(0.5, caps={"job": 3})
     with pytest.raises(ZeroDivisionError) as caught:

@@ -10,7 +10,14 @@ from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process import growth, kernels
 from nudge_gym.models.process.columns import Column
 from nudge_gym.models.process.listing import SAMPLE, Report, action_order
-from nudge_gym.models.process.statement import SUM_TOLERANCE, Process, labels_of, offered, possible
+from nudge_gym.models.process.statement import (
+    SUM_TOLERANCE,
+    Process,
+    labels_of,
+    offered,
+    possible,
+    possible_starts,
+)
 from nudge_gym.models.process.states import StateTable, values_of, with_values
 from nudge_gym.models.process.store import Block, Store, rising
 from nudge_gym.models.validation import check_size
@@ -44,7 +51,7 @@ class BatchSearch:
                 f"With vectorised=True every variable is a whole number, unlike {process.start!r}."
             )
         self.process = process
-        self.store = Store(np.array(start, np.int64), actions)
+        self.store = Store(np.array(list(map(values_of, possible_starts(process))), np.int64), actions)
         self._flat = isinstance(process.start, tuple) and list(process.start) == start
         self._is_flag = [isinstance(value, bool) for value in start]
 

@@ -31,6 +31,7 @@ def list_process(
         report = progress if callable(progress) else lambda found: show(f"Listing states: {found:,} found")
         fields = _listed(process, max_states, report, actions)
     return fields | {
+        "observe": process.observe,
         "caps": dict(process.caps) or None,
         "measures": fields.get("measures") or _amounts(process, fields),
     }

@@ -1,6 +1,7 @@
 """Listing a process by compiled code. A state that gives it trouble is listed in plain Python."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,11 @@ from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process import kernels
 from nudge_gym.models.process.batches import Unsuited
 from nudge_gym.models.process.compiler.kernel import Kernel
-from nudge_gym.models.process.compiling import Compiled
+from nudge_gym.models.process.compiling import Compiled, Trial
 from nudge_gym.models.process.layout import Layout
 from nudge_gym.models.process.listing import Search
 from nudge_gym.models.process.programs import Programs
-from nudge_gym.models.process.simulator import alike
-from nudge_gym.models.process.statement import levels_of, offered, possible
+from nudge_gym.models.process.statement import levels_of, offered, possible, possible_starts
 from nudge_gym.models.process.states import StateTable
 from nudge_gym.models.process.store import Block, Store, Vector, rising
 from nudge_gym.models.process.walk import MOST_CHOICES
@@ -49,7 +49,7 @@ class CompiledSearch:
         self._room = np.empty((ROOM, 3 + len(self.layout.kinds)))
         self._walk = [np.zeros(2 * MOST_CHOICES) for _ in range(4)]
         self._troubles = self._lacking = 0
-        self.store = Store(kernels.coded(self._rows([process.start])), list(begun.actions))
+        self.store = Store(kernels.coded(self._rows(possible_starts(process))), list(begun.actions))
         self._compile()
 
     def table(self, numbers: Any) -> StateTable:
@@ -95,7 +95,7 @@ class CompiledSearch:
     def _compile(self) -> None:
         self._labels, self._lacking = list(self.store.actions), 0
         programs = Programs(self.process, self.layout, self._labels)
-        self._compiled = Compiled(self.process, programs.outcomes, 10, self._agrees)
+        self._compiled = Compiled(self.process, programs.outcomes, 10, self._trials)
         self._kernel()
 
     def _kernel(self) -> Kernel:
@@ -149,20 +149,20 @@ class CompiledSearch:
             )
         return sizes, levels, np.vstack(rows)
 
-    def _agrees(self, kernel: Kernel) -> bool:
-        def means(sizes: Vector, levels: Vector, rows: Vector) -> Vector:
-            """A plain walk joins the outcomes that have the same next state, which leaves these as they are."""
-            starts = (np.cumsum(sizes) - sizes.ravel())[sizes.ravel() > 0].astype(int)
-            sums = np.add.reduceat(rows[:, :1] * rows[:, 1:], starts)
-            return np.concatenate([np.flatnonzero(sizes), levels[sizes > 0].ravel(), sums.ravel()])
+    def _trials(self) -> list[Trial]:
+        return [partial(self._trial, state) for state in self._samples]
 
-        for state in self._samples:
-            troubled, listed = self._run(kernel, self._rows([state]))
-            if not troubled:
-                ours, theirs = means(*listed), means(*self._plainly(state))
-                if ours.shape != theirs.shape or not alike(ours, theirs):
-                    return False
-        return True
+    def _trial(self, state: Any, kernel: Kernel | None) -> Vector | None:
+        """Means over the outcomes, which stay the same when a plain walk joins those with the same next state."""
+        troubled, listed = (
+            (False, self._plainly(state)) if kernel is None else self._run(kernel, self._rows([state]))
+        )
+        if troubled:
+            return None
+        sizes, levels, rows = listed
+        starts = (np.cumsum(sizes) - sizes.ravel())[sizes.ravel() > 0].astype(int)
+        sums = np.add.reduceat(rows[:, :1] * rows[:, 1:], starts)
+        return np.concatenate([np.flatnonzero(sizes), levels[sizes > 0].ravel(), sums.ravel()])
 
     def _add(self, sizes: Vector, levels: Vector, rows: Vector) -> None:
         store, (source, action) = self.store, np.nonzero(sizes)

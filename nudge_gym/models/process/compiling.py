@@ -2,13 +2,28 @@
 
 import linecache
 import threading
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from nudge_gym.models.errors import warn
-from nudge_gym.models.process.compiler.kernel import Kernel
+from nudge_gym.models.process.compiler.kernel import Kernel, Refusals
 from nudge_gym.models.process.compiler.values import Refusal
 from nudge_gym.models.process.statement import Process
+
+AGREEMENT = 1e-9
+"""NumPy's own exp, log and matrix products may differ from compiled code's in the last bits."""
+FEW_HANDED_BACK, NOTABLE_SHARE = 100, 0.01
+"""A step that goes back to Python takes a thousand times as long. Beyond this many and this share, users are told."""
+HANDING_BACK = Refusal(
+    "it hands many steps back to Python, as it must wherever a whole number passes 2**53, `math` meets infinity, "
+    "or an error is caught that is not a KeyError, an IndexError or a ZeroDivisionError",
+    "Test with `if` beforehand, and keep whole numbers small.",
+)
+
+Trial = Callable[[Kernel | None], ArrayLike | None]
+"""The numbers that one case gives by a kernel, or by plain Python. ``None`` if the kernel hands the case back."""
 
 
 class Compiled:
@@ -18,23 +33,38 @@ class Compiled:
         process: The process, which remembers the notes that it has given.
         program: One of the ``Programs``.
         arrays: How many of its parameters are arrays.
-        agrees: Tries a new kernel beside plain Python.
+        trials: Gives the cases on which a new kernel must agree with plain Python.
     """
 
     def __init__(
-        self, process: Process, program: Callable[..., None], arrays: int, agrees: Callable[[Kernel], bool]
+        self,
+        process: Process,
+        program: Callable[..., None],
+        arrays: int,
+        trials: Callable[[], Iterable[Trial]],
     ) -> None:
-        self._process, self._program, self._arrays, self._agrees = process, program, arrays, agrees
+        self._process = process
+        self._program = program
+        self._arrays = arrays
+        self._trials = trials
         self._kernel: Kernel | None = None
         self._lock = threading.Lock()
+        self._steps = self._handed_back = 0
         self.note: str | None = None
         """Why the loop runs as plain Python, if it does."""
+        self.is_untried = False
+        """Whether that is only because Python raised an error in every trial."""
 
     @property
     def is_current(self) -> bool:
         """Whether there is a kernel, and nothing that it rests on has changed."""
         kernel = self._kernel
         return kernel is not None and not kernel.watch.changed()
+
+    @property
+    def share_handed_back(self) -> float:
+        """Of the steps so far, once they are enough to tell."""
+        return self._handed_back / self._steps if self._handed_back > FEW_HANDED_BACK else 0.0
 
     def current(self) -> Kernel | None:
         """The kernel, or ``None`` if the loop must run as plain Python."""
@@ -48,29 +78,65 @@ class Compiled:
                 self._kernel = self._compile()
             return self._kernel
 
+    def count(self, steps: int, handed_back: int) -> None:
+        """Note how a run went."""
+        self._steps += steps
+        self._handed_back += handed_back
+        if handed_back and self.share_handed_back > NOTABLE_SHARE:
+            self._tell([HANDING_BACK])
+
     def _compile(self) -> Kernel | None:
         try:
             kernel = Kernel(self._program, self._arrays)
-        except Refusal as refusal:
-            return self._give_up(refusal)
-        except Exception as error:  # Whatever the translator stumbles over, Python can still run it.
-            return self._give_up(
-                Refusal(f"the compiler failed on it ({error!r:.200})", "Please report this.")
+        except Refusals as refusals:
+            self.note = self._tell(refusals.causes)
+            return None
+        verdicts = {_verdict(kernel, trial) for trial in self._trials()}
+        if "differs" in verdicts:
+            self.note = self._tell(
+                [Refusal("compiled code gave other numbers in a trial", "Please report this.")]
             )
-        if not self._agrees(kernel):
-            return self._give_up(
-                Refusal("compiled code gave other numbers in a trial", "Please report this.")
-            )
-        return kernel
+        elif "agrees" in verdicts:
+            return kernel
+        elif "handed back" in verdicts:
+            self.note = self._tell([HANDING_BACK])
+        else:
+            self.is_untried = True
+            self.note = "Python raised an error in every trial, so the compiled code could not be checked."
+        return None
 
-    def _give_up(self, refusal: Refusal) -> Any:
+    def _tell(self, causes: list[Refusal]) -> str:
+        """Warn of the causes that this process has not yet given, and return the words for them all."""
+        told = self._process.kept.setdefault("notes", set())
+        new = [each for each in causes if (each.place, each.cause) not in told]
+        told.update((each.place, each.cause) for each in new)
+        if new and self._process.step is not None:
+            warn(
+                f"{_worded(new)} Until then it runs as plain Python, to the same results but far more slowly."
+            )
+        return _worded(causes)
+
+
+def _verdict(kernel: Kernel, trial: Trial) -> str:
+    ours = trial(kernel)
+    try:
+        with np.errstate(all="ignore"):
+            theirs = np.asarray(trial(None), float)
+    except Exception:  # The error is the user's to meet, if a policy ever leads there.
+        return "raises" if ours is None else "differs"
+    if ours is None:
+        return "handed back"
+    is_close = np.shape(ours) == theirs.shape and np.allclose(ours, theirs, AGREEMENT, AGREEMENT)
+    return "agrees" if is_close else "differs"
+
+
+def _worded(causes: list[Refusal]) -> str:
+    lines = []
+    for refusal in causes:
         what = "The process"
         if refusal.place is not None:
             file, line, name = refusal.place
             text = linecache.getline(file, line).strip()
             what = f"Line {line} of {file}, in {name}{f' (`{text}`)' if text else ''},"
-        self.note = f"{what} stopped the compiler: {refusal.cause}. {refusal.remedy}"
-        notes = self._process.kept.setdefault("notes", set())
-        if self._process.step is not None and (refusal.place or refusal.cause) not in notes:
-            notes.add(refusal.place or refusal.cause)
-            warn(f"{self.note} Until then it runs as plain Python, to the same results but far more slowly.")
+        lines.append(f"{what} stopped the compiler: {refusal.cause}. {refusal.remedy}")
+    return "\n".join(lines)

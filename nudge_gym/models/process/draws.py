@@ -1,20 +1,24 @@
 """The ``rng`` of a step. Its samplers are plain Python, which the compiler translates too, so both draw alike.
 
 All the numbers of one step come from its key. Each sampler but ``gamma`` and ``beta`` takes one uniform number and
-rises with it, so two policies that are given the same keys meet much the same luck.
+rises with it, so two policies that are given the same keys meet much the same noise.
 """
 
 import math
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special.cython_special import gammaln, ndtri
+from scipy.special.cython_special import gammaln
+
+from nudge_gym.models.process.normal import normal_at, normals_at
 
 GOLDEN, FIRST_FACTOR, SECOND_FACTOR = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
 """The constants of SplitMix64 (Steele, Lea and Flood 2014)."""
 ALL_BITS = 2**64 - 1
+NUMBERS: Any = (int, float, np.integer, np.floating, np.bool_)
 SEQUENCES = (tuple, list, range, np.ndarray)
 SUM_TOLERANCE = 1e-6
 """Probabilities that sum this close to 1, as in single precision, are rescaled without a word."""
@@ -24,6 +28,8 @@ NEGLIGIBLE = 1e-18
 """Nor is one drawn from beyond where the chances fall under this."""
 LARGEST_MEAN = 1e9
 """A count takes time in proportion to its standard deviation, and beyond this its chances lose their digits."""
+KEPT_TABLES, LONGEST_TABLE = 256, 50
+"""Plain Python keeps the distribution functions of this many Poisson means, if they are below this."""
 
 Keys = NDArray[np.uint64]
 
@@ -43,103 +49,125 @@ def streams_of(seed: Any, copies: int) -> Keys:
     )
 
 
+def uniforms(keys: Keys, counters: Any) -> NDArray[np.float64]:
+    """The uniform numbers with these places in the sequences of these keys."""
+    return ((mixed(keys, counters) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
 class Draws:
     """Random numbers, under the names and arguments of NumPy's ``Generator``."""
 
     def __init__(self, key: int = 0) -> None:
         self._key = key
+        self._ready: list[float] = []
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # type: ignore[override]
+        """SciPy and pandas take it as their ``random_state`` only if it passes for a ``Generator``."""
+        return np.random.Generator
 
     def __getattr__(self, name: str) -> Any:
         known = ", ".join(each for each in vars(Draws) if not each.startswith("_"))
         raise AttributeError(f"The rng of a step has no {name!r}. It has {known}.")
 
     def random(self, size: Any = None) -> Any:
-        return self._random() if size is None else _each(self._random, size)
+        return self._random() if size is None else self._uniforms(size)
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda low, high: low + (high - low) * self._random(), size, low, high)
+        if size is None and isinstance(low, NUMBERS) and isinstance(high, NUMBERS):
+            return low + (high - low) * self._random()
+        return np.asarray(low) + np.subtract(high, low) * self._uniforms(shape_of(size, low, high))
 
-    def integers(self, low: Any, high: Any = None, size: Any = None, *, endpoint: bool = False) -> Any:
-        def one(low: Any, high: Any) -> Any:
-            if not int(low) < int(high) + endpoint:
-                raise ValueError(f"rng.integers has nothing to draw from {low} to {high}.")
-            return int(low) + self._below(int(high) + endpoint - int(low))
+    def integers(
+        self, low: Any, high: Any = None, size: Any = None, dtype: Any = None, endpoint: bool = False
+    ) -> Any:
+        if high is None:
+            low, high = 0, low
+        drawn = each(self._integer, size, low, high, endpoint)
+        return drawn if dtype is None or isinstance(drawn, NUMBERS) else drawn.astype(dtype)
 
-        return _each(one, size, 0, low) if high is None else _each(one, size, low, high)
-
-    def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
-        options = a if isinstance(a, SEQUENCES) else range(a)
-        if not len(options) or (p is not None and len(p) != len(options)):
+    def choice(
+        self, a: Any, size: Any = None, replace: bool = True, p: Any = None, *, shuffle: bool = True
+    ) -> Any:
+        options = a if isinstance(a, (*SEQUENCES, *NUMBERS)) else np.asarray(a)
+        chances = p if p is None or isinstance(p, SEQUENCES) else np.asarray(p)
+        count = len(range(options) if isinstance(options, NUMBERS) else options)  # type: ignore[arg-type]
+        wanted = 1 if size is None else math.prod(shape_of(size))
+        if (wanted and not count) or (chances is not None and len(chances) != count):
             raise ValueError("rng.choice needs some options, and as many chances in p as there are options.")
-        if replace or size is None:
-            return _each(lambda: options[self._below(len(options)) if p is None else self._pick(p)], size)
-        weights, taken = [1.0] * len(options) if p is None else list(p), []
-        for _ in range(size):
-            total = sum(weights)
-            if not total > 0:
-                raise ValueError(f"rng.choice cannot take {size} without replacement.")
-            place = self._pick([weight / total for weight in weights])
-            weights[place] = 0.0
-            taken.append(options[place])
-        return np.array(taken)
+        if size is None:
+            place = self._below(count) if chances is None else self._pick(chances)
+            return place if isinstance(options, NUMBERS) else options[place]
+        if not wanted:
+            places = np.zeros(size, int)
+        elif replace:
+            places = each(lambda: self._below(count) if chances is None else self._pick(chances), size)
+        else:
+            places = self._distinct(count, wanted, chances).reshape(size)
+        return places if isinstance(options, NUMBERS) else np.asarray(options)[places]
 
     def permutation(self, x: Any) -> Any:
-        return self.choice(x, len(x) if isinstance(x, SEQUENCES) else x, replace=False)
+        return self.choice(x, x if isinstance(x, NUMBERS) else len(x), replace=False)
+
+    def shuffle(self, x: Any) -> None:
+        order = self.permutation(len(x))
+        x[:] = x[order] if isinstance(x, np.ndarray) else [x[place] for place in order]
 
     def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
-        def one(mean: Any) -> Any:
-            if not 0 <= mean <= LARGEST_MEAN:
-                raise ValueError(f"rng.poisson needs a mean from 0 to {LARGEST_MEAN:g}, not {mean}.")
-            return self._poisson(float(mean))
-
-        return _each(one, size, lam)
+        return self._repeatable(self._checked_poisson, size, lam)
 
     def binomial(self, n: Any, p: Any, size: Any = None) -> Any:
-        def one(n: Any, p: Any) -> Any:
-            if not (0 <= n <= LARGEST_MEAN and n == int(n) and 0 <= p <= 1):
-                raise ValueError(
-                    f"rng.binomial needs a count up to {LARGEST_MEAN:g} and a chance, not {n}, {p}."
-                )
-            return self._binomial(int(n), float(p))
+        return self._repeatable(self._checked_binomial, size, n, p)
 
-        return _each(one, size, n, p)
-
-    def multinomial(self, n: Any, pvals: Any) -> Any:
-        check_chances(pvals)
-        counts, rest = [], 1.0
-        for chance in pvals[:-1]:
-            counts.append(self.binomial(n, min(chance / rest, 1.0) if rest > 0 else 0.0))
-            n, rest = n - counts[-1], rest - chance
-        return np.array([*counts, n])
+    def negative_binomial(self, n: Any, p: Any, size: Any = None) -> Any:
+        return self._repeatable(self._checked_negative_binomial, size, n, p)
 
     def geometric(self, p: Any, size: Any = None) -> Any:
-        def one(p: Any) -> Any:
-            if not 0 < p <= 1:
-                raise ValueError(f"rng.geometric needs a chance above 0, and at most 1, not {p}.")
-            return self._geometric(float(p))
+        return self._repeatable(self._checked_geometric, size, p)
 
-        return _each(one, size, p)
+    def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
+        chances = np.asarray(pvals, float)
+        shape = shape_of(size, n, chances[..., 0])
+        counts = np.zeros((*shape, chances.shape[-1]), int)
+        if not shape:
+            self._split(n, chances, counts)
+            return counts
+        rows = counts.reshape(-1, chances.shape[-1])
+        totals = (n + np.zeros(shape, int)).ravel()
+        odds = (chances + np.zeros(counts.shape)).reshape(rows.shape)
+        for row in counted(len(rows)):
+            self._split(totals[row], odds[row], rows[row])
+        return counts
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda loc, scale: loc + _spread(scale) * ndtri(self._real("normal")), size, loc, scale)
+        if size is None and isinstance(loc, NUMBERS) and isinstance(scale, NUMBERS):
+            return loc + _spread(scale) * normal_at(self._real("normal"))
+        scales = np.asarray(scale)
+        if not np.all((scales >= 0) & (scales < math.inf)):
+            raise ValueError(f"The scale of a draw is {scale}. It must be finite, and not negative.")
+        return np.asarray(loc) + scales * self._normals(shape_of(size, loc, scale))
 
     def standard_normal(self, size: Any = None) -> Any:
-        return self.normal(size=size)
+        return normal_at(self._real("normal")) if size is None else self._normals(size)
 
     def lognormal(self, mean: Any = 0.0, sigma: Any = 1.0, size: Any = None) -> Any:
         def one(mean: Any, sigma: Any) -> float:
-            return math.exp(mean + _spread(sigma) * ndtri(self._real("lognormal")))
+            return math.exp(mean + _spread(sigma) * normal_at(self._real("lognormal")))
 
-        return _each(one, size, mean, sigma)
+        return each(one, size, mean, sigma)
 
     def exponential(self, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda scale: -_spread(scale) * math.log(1 - self._real("exponential")), size, scale)
+        return self._repeatable(self._exponential, size, scale)
 
     def standard_exponential(self, size: Any = None) -> Any:
         return self.exponential(size=size)
 
     def weibull(self, a: Any, size: Any = None) -> Any:
-        return _each(lambda a: math.pow(-math.log(1 - self._real("weibull")), 1 / _spread(a)), size, a)
+        def one(a: Any) -> float:
+            waited = -math.log(1 - self._real("weibull"))
+            return math.pow(waited, 1 / a) if _spread(a) else 0.0
+
+        return each(one, size, a)
 
     def triangular(self, left: Any, mode: Any, right: Any, size: Any = None) -> Any:
         def one(left: Any, mode: Any, right: Any) -> float:
@@ -150,17 +178,89 @@ class Draws:
                 return left + math.sqrt(u * width * (mode - left))
             return right - math.sqrt((1 - u) * width * (right - mode))
 
-        return _each(one, size, left, mode, right)
+        return each(one, size, left, mode, right)
 
     def gamma(self, shape: Any, scale: Any = 1.0, size: Any = None) -> Any:
-        return _each(lambda shape, scale: _spread(scale) * self._gamma(shape, "gamma"), size, shape, scale)
+        return each(lambda shape, scale: _spread(scale) * self._gamma(shape, "gamma"), size, shape, scale)
+
+    def standard_gamma(self, shape: Any, size: Any = None) -> Any:
+        return self.gamma(shape, 1.0, size)
 
     def beta(self, a: Any, b: Any, size: Any = None) -> Any:
-        def one(a: Any, b: Any) -> float:
-            first = self._gamma(a, "beta")
-            return first / (first + self._gamma(b, "beta"))
+        return each(self._beta, size, a, b)
 
-        return _each(one, size, a, b)
+    def _integer(self, low: Any, high: Any, endpoint: bool) -> int:
+        count = int(high) + endpoint - int(low)
+        if count <= 0:
+            raise ValueError(f"rng.integers has nothing to draw from {low} to {high}.")
+        return int(low) + self._below(count)
+
+    def _distinct(self, count: int, wanted: int, chances: Any) -> Any:
+        """Places without replacement: by Fisher and Yates's shuffle, or one by one with their chances."""
+        if wanted > (count if chances is None else np.count_nonzero(chances)):
+            raise ValueError(f"rng.choice cannot take {wanted} without replacement.")
+        places = np.arange(count)
+        if chances is None:
+            for turn in counted(wanted):
+                other = turn + self._below(count - turn)
+                places[turn], places[other] = places[other], places[turn]
+            return places[:wanted]
+        check_chances(chances)
+        weights = np.array(chances, float)
+        for turn in counted(wanted):
+            places[turn] = self._pick(weights / weights.sum())
+            weights[places[turn]] = 0.0
+        return places[:wanted]
+
+    def _split(self, n: Any, chances: Any, counts: Any) -> None:
+        """One multinomial draw. As in NumPy, the last category has whatever chance the others leave."""
+        last = len(chances) - 1
+        if not (np.all(chances >= 0) and chances[:last].sum() <= 1 + SUM_TOLERANCE):
+            raise ValueError(f"The chances {chances} must not be negative, nor sum to more than 1.")
+        spare = 1 - chances.sum()
+        tails = np.cumsum(chances[::-1])[::-1] + (spare if abs(spare) > SUM_TOLERANCE else 0.0)
+        for place in counted(last):
+            share = min(chances[place] / tails[place], 1.0) if tails[place] > 0 else 0.0
+            counts[place] = self._checked_binomial(n, share)
+            n = n - counts[place]
+        counts[last] = self._checked_binomial(n, 1.0)
+
+    def _checked_poisson(self, mean: Any) -> int:
+        if not 0 <= mean <= LARGEST_MEAN:
+            raise ValueError(f"rng.poisson needs a mean from 0 to {LARGEST_MEAN:g}, not {mean}.")
+        return self._poisson(float(mean))
+
+    def _checked_binomial(self, n: Any, p: Any) -> int:
+        if not (0 <= n <= LARGEST_MEAN and n == int(n) and 0 <= p <= 1):
+            raise ValueError(f"rng.binomial needs a count up to {LARGEST_MEAN:g} and a chance, not {n}, {p}.")
+        return self._binomial(int(n), float(p))
+
+    def _checked_negative_binomial(self, n: Any, p: Any) -> int:
+        if not (n > 0 and 0 < p <= 1 and max(n, 1) * (1 - p) / (p * p) <= LARGEST_MEAN):
+            raise ValueError(
+                f"rng.negative_binomial needs a positive n and a chance that is not tiny, not {n}, {p}."
+            )
+        return self._negative_binomial(float(n), float(p))
+
+    def _checked_geometric(self, p: Any) -> int:
+        if not 0 < p <= 1:
+            raise ValueError(f"rng.geometric needs a chance above 0, and at most 1, not {p}.")
+        return self._geometric(float(p))
+
+    def _exponential(self, scale: Any) -> float:
+        return -_spread(scale) * math.log(1 - self._real("exponential"))
+
+    def _beta(self, a: Any, b: Any) -> float:
+        """A ratio of gammas, in logarithms: with small shapes both would round to 0."""
+        if not (_spread(a) and _spread(b)):
+            raise ValueError(f"rng.beta needs positive shapes, not {a}, {b}.")
+        first = self._log_gamma(a)
+        gap = self._log_gamma(b) - first
+        return math.exp(-gap) / (1 + math.exp(-gap)) if gap > 0 else 1 / (1 + math.exp(gap))
+
+    def _log_gamma(self, shape: Any) -> float:
+        shrink = math.log(self._real("beta")) / shape if shape < 1 else 0.0
+        return shrink + math.log(self._gamma(shape + (shape < 1), "beta"))
 
     def _gamma(self, shape: Any, name: str) -> float:
         """The method of Marsaglia and Tsang (2000)."""
@@ -170,16 +270,33 @@ class Draws:
         shrink = math.pow(self._real(name), 1 / shape) if shape < 1 else 1.0
         d = shape + (shape < 1) - 1 / 3
         while True:
-            x, u = ndtri(self._real(name)), self._real(name)
+            x, u = normal_at(self._real(name)), self._real(name)
             root = 1 + x / math.sqrt(9 * d)
             v = root * root * root
             if v > 0 and math.log(u) < x * x / 2 + d - d * v + d * math.log(v):
                 return shrink * d * v
 
-    # A walk through every outcome replaces the methods from here on, and compiled code the last two.
+    # A walk through every outcome replaces the methods from here on, and compiled code some of them.
 
     def _random(self) -> Any:
         return self._uniform()
+
+    def _uniforms(self, size: Any) -> Any:
+        shape = shape_of(size)
+        count = math.prod(shape)
+        taken = [self._ready.pop() for _ in range(min(count, len(self._ready)))]
+        if count == len(taken):
+            return np.array(taken).reshape(shape)
+        rest = uniforms(np.array([self._key], np.uint64), np.arange(count - len(taken)))
+        self._key = (self._key + len(rest) * GOLDEN) & ALL_BITS
+        return np.concatenate([taken, rest]).reshape(shape)
+
+    def _normals(self, size: Any) -> Any:
+        return normals_at(self._uniforms(size))
+
+    def _repeatable(self, draw: Callable[..., Any], size: Any, *parameters: Any) -> Any:
+        """``each``, for a draw that depends on nothing but the key and these parameters."""
+        return each(draw, size, *parameters)
 
     def _real(self, _name: str) -> float:
         """A uniform number for the continuous distribution of this name."""
@@ -192,7 +309,15 @@ class Draws:
         return self._invert(_pick_at, chances)
 
     def _poisson(self, mean: float) -> int:
-        return self._invert(_poisson_at, mean)
+        if mean not in _POISSON_TABLES:
+            if len(_POISSON_TABLES) >= KEPT_TABLES or mean > LONGEST_TABLE:
+                return poisson_at(self._uniform(), mean)
+            _POISSON_TABLES[mean] = _poisson_table(mean)
+        least, totals = _POISSON_TABLES[mean]
+        return least + bisect_right(totals, self._uniform())
+
+    def _negative_binomial(self, n: float, p: float) -> int:
+        return self._invert(_negative_binomial_at, n, p)
 
     def _binomial(self, n: int, p: float) -> int:
         return self._invert(_binomial_at, n, p)
@@ -205,26 +330,68 @@ class Draws:
 
     def _uniform(self) -> float:
         """Strictly between 0 and 1."""
+        if self._ready:
+            return self._ready.pop()
         z = self._key = (self._key + GOLDEN) & ALL_BITS
         z = (z ^ (z >> 30)) * FIRST_FACTOR & ALL_BITS
         z = (z ^ (z >> 27)) * SECOND_FACTOR & ALL_BITS
         return (((z ^ (z >> 31)) >> 12) + 0.5) * 2.0**-52
 
 
-def _each(draw: Callable[..., Any], size: Any, *parameters: Any) -> Any:
-    """One draw, or an array of them if there is a size or a parameter is a sequence."""
-    for parameter in parameters:
-        if size is None and isinstance(parameter, SEQUENCES):
-            size = len(parameter)
-    return draw(*parameters) if size is None else _many(draw, size, parameters)
+class Supply(Draws):
+    """Draws for one key after another, whose first few uniform numbers NumPy works out together."""
+
+    AHEAD = 4
+
+    def keyed(self, keys: Keys) -> Iterator[int]:
+        """Turn to each key in turn, and give its place."""
+        ahead = uniforms(keys[:, None], np.arange(self.AHEAD)[::-1]).tolist()
+        later = (keys + np.uint64(self.AHEAD * GOLDEN & ALL_BITS)).tolist()
+        for place, self._key in enumerate(later):
+            self._ready = ahead[place]
+            yield place
 
 
-def _many(draw: Callable[..., Any], size: Any, parameters: Any) -> Any:
-    if isinstance(size, tuple) and len(size) > 1:
-        return np.array([_many(draw, size[1:], parameters) for _ in range(size[0])])
-    count = size[0] if isinstance(size, tuple) else size
-    columns = [each if isinstance(each, SEQUENCES) else [each] * count for each in parameters]
-    return np.array([draw(*row[1:]) for row in zip(range(count), *columns, strict=True)])
+_POISSON_TABLES: dict[float, tuple[int, list[float]]] = {}
+
+
+def counted(count: int) -> range:
+    """Compiled code does not unroll a loop over this."""
+    return range(count)
+
+
+def shape_of(size: Any, *parameters: Any) -> tuple[int, ...]:
+    """The shape of an array of draws."""
+    shapes = [np.shape(parameter) for parameter in parameters]
+    if size is None:
+        return np.broadcast_shapes(*shapes)
+    shape = tuple(size) if isinstance(size, SEQUENCES) else (size,)
+    if shapes and np.broadcast_shapes(shape, *shapes) != shape:
+        raise ValueError(f"The parameters of a draw, of the shapes {shapes}, do not fit the size {size}.")
+    return shape
+
+
+def each(draw: Callable[..., Any], size: Any, *parameters: Any) -> Any:
+    """One draw or, if there is a size or a parameter is an array, one for each entry, in C order."""
+    if size is None:
+        for parameter in parameters:
+            if not isinstance(parameter, NUMBERS):
+                break
+        else:
+            return draw(*parameters)
+    shape = shape_of(size, *parameters)
+    count = math.prod(shape)
+    columns = [
+        [parameter] * count if isinstance(parameter, NUMBERS) else _spread_over(parameter, shape)
+        for parameter in parameters
+    ]
+    drawn = [draw(*row[1:]) for row in zip(range(count), *columns, strict=True)]
+    return drawn[0] if size is None and not shape else np.array(drawn).reshape(shape)
+
+
+def _spread_over(parameter: Any, shape: tuple[int, ...]) -> list[Any]:
+    array = np.asarray(parameter)
+    return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel().tolist()
 
 
 def _spread(value: Any) -> float:
@@ -265,7 +432,39 @@ def binomial_chance(count: int, n: int, p: float) -> float:
     return math.exp(ways + count * math.log(p) + (n - count) * math.log1p(-p))
 
 
-def _poisson_at(u: float, mean: float) -> int:
+def negative_binomial_chance(count: int, n: float, p: float) -> float:
+    """For a chance strictly between 0 and 1."""
+    ways = gammaln(count + n) - gammaln(n) - gammaln(count + 1.0) if count else 0.0
+    return math.exp(ways + n * math.log(p) + count * math.log1p(-p))
+
+
+def _negative_binomial_at(u: float, n: float, p: float) -> int:
+    if p == 1:
+        return 0
+    mean = n * (1 - p) / p
+    count = least_count(mean, mean / p)
+    total = chance = negative_binomial_chance(count, n, p)
+    while total <= u and (count < mean or chance > NEGLIGIBLE):
+        count += 1
+        chance *= (1 - p) * (count - 1 + n) / count
+        total += chance
+    return count
+
+
+def _poisson_table(mean: float) -> tuple[int, list[float]]:
+    """The least count, and the totals that ``poisson_at`` would pass."""
+    count = least = least_count(mean, mean)
+    total = chance = poisson_chance(count, mean)
+    totals = []
+    while count < mean or chance > NEGLIGIBLE:
+        totals.append(total)
+        count += 1
+        chance *= mean / count
+        total += chance
+    return least, totals
+
+
+def poisson_at(u: float, mean: float) -> int:
     count = least_count(mean, mean)
     total = chance = poisson_chance(count, mean)
     while total <= u and (count < mean or chance > NEGLIGIBLE):

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from nudge_gym.models import building
 from nudge_gym.models.graph import entries_of
 from nudge_gym.models.process import growth
-from nudge_gym.models.process.statement import Process, offered, plain_state, possible
+from nudge_gym.models.process.frozen import frozen
+from nudge_gym.models.process.statement import Process, inspector_of, offered, possible, possible_starts
 from nudge_gym.models.process.states import columns_of, values_of
 from nudge_gym.models.validation import Names, check_size
 
@@ -33,9 +34,10 @@ class Search:
 
     def __init__(self, process: Process, actions: Sequence[Any] = ()) -> None:
         self.process = process
-        self.states, self.actions = [process.start], {label: number for number, label in enumerate(actions)}
+        self.states = possible_starts(process)
+        self.actions = {label: number for number, label in enumerate(actions)}
         self.expanded, self._tested, self._runs = 0, False, _runs(process)
-        self._numbers = {process.start: 0}
+        self._numbers = {state: number for number, state in enumerate(self.states)}
         self._pair_state, self._pair_action, self._pair_size = array("i"), array("i"), array("i")
         self._target, self._chance, self._reward, self._cost = array("i"), array("d"), array("d"), array("d")
 
@@ -60,7 +62,7 @@ class Search:
             for weight, target, reward, cost in outcomes:
                 number = numbers.get(target)
                 if number is None:
-                    target = plain_state(target)
+                    target = frozen(target)
                     number = numbers[target] = len(states)
                     states.append(target)
                 self._target.append(number)
@@ -75,6 +77,7 @@ class Search:
     def go_on(self, max_states: int | None, report: Report, work: float = math.inf) -> None:
         """Expand until the end, or until the outcomes so far pass ``work``."""
         process, limit = self.process, max_states or growth.MOST_STATES
+        positions = inspector_of(process).positions()
         while not self.finished and max(self.n_outcomes, RUN_WEIGHT * (_runs(process) - self._runs)) <= work:
             self.expand()
             found = len(self.states)
@@ -88,6 +91,16 @@ class Search:
                 report(found)
             if self.expanded % LOOK_EVERY == 0 and max_states is None:
                 growth.require_short(process, self.states[-1])
+        if inspector_of(process).positions() != positions:
+            self._find_stray_draw()
+
+    def _find_stray_draw(self) -> None:
+        """Some other generator has moved during the listing. If a step did that, this raises."""
+        for state in self.states[: self.expanded]:
+            for action, available in offered(self.process, state).items():
+                if available:
+                    inspector_of(self.process).check_next()
+                    possible(self.process, state, action)
 
     def fields(self, actions: Sequence[Any]) -> dict[str, Any]:
         """The fields of the model, once the search has finished, with the actions in the given order."""

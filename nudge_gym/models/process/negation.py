@@ -13,7 +13,7 @@ def negated_process(process: Process) -> Process:
     twin = copy.copy(process)
     if process.step is not None:
         twin.step = partial(_step, process.step)
-        twin.outcomes = Replay(twin.step)
+        twin.outcomes = Replay(twin.step, twin.start)
     else:
         twin.outcomes = partial(_outcomes, process.outcomes)
     if process.reward_rate is not None:

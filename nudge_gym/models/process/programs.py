@@ -1,52 +1,72 @@
 """The loops that are compiled round a process's functions. They are never run as Python.
 
 Arrays are flat. Each loop notes in ``place`` where it is, so that after trouble the caller can take that one step
-in plain Python and go on.
+in plain Python and go on. A function may alter the state that it is given, so ``state()`` reads a new copy for each.
 """
 
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from nudge_gym.models.process.compiler.library import for_each
+import numpy as np
+
+from nudge_gym.models.process.compiled_draws import CompiledDraws, use_key, walk_on
+from nudge_gym.models.process.compiler.library import counted, for_each, require
 from nudge_gym.models.process.draws import SUM_TOLERANCE
+from nudge_gym.models.process.frozen import thawed
 from nudge_gym.models.process.layout import Layout
 from nudge_gym.models.process.statement import Process
 from nudge_gym.models.process.symbols import (
-    CompiledDraws,
+    action_at,
+    action_of,
     commit,
-    counted,
+    members_of,
     numberer,
     option_at,
     place_of,
     reader,
-    require,
-    use_key,
-    walk_on,
+    write,
 )
 from nudge_gym.models.process.walk import MOST_RUNS, parts_of
 
 Program = Callable[..., None]
+Sees = Callable[[Any, Any], Any]
+"""From some rows and the number of one, to what a rule is given."""
 
 
 class Programs:
     def __init__(self, process: Process, layout: Layout, labels: Sequence[Any]) -> None:
         self.process, self.width = process, len(layout.kinds)
-        self.read, self.numbers = reader(layout), numberer(process, layout)
+        self.read = reader(layout)
+        self.numbers = numberer(layout, process.caps, keeps_types=process.step is None)
         self.labels: Any = tuple(labels)
         if labels and all(type(label) is int for label in labels):
             counted = range(labels[0], labels[0] + len(labels))
             self.labels = counted if list(counted) == list(labels) else self.labels
+        self.given: Any = tuple(map(thawed, labels)) if process.vectors else self.labels
+        """Each label as a step is given it. A listing has labels even if the actions are vectors."""
         fixed = process.fixed_labels
         self.always = process.vectors is not None or (fixed is not None and fixed.keys() == set(labels))
         """Whether every action is available in every state."""
         self.levels, self.rng = tuple(process.measures.values()), CompiledDraws()
 
+    def state_at(self, rows: Any, copy: Any) -> Callable[[], Any]:
+        return lambda: self.read(rows, copy * self.width)
+
+    def seen_in(self, state: Any) -> Any:
+        return state() if self.process.observe is None else self.process.observe(state())
+
     # Actions
+
+    def labelled(self, number: Any) -> Callable[[], Any]:
+        return lambda: option_at(self.given, number)
+
+    def shaped(self, members: Any) -> Callable[[], Any]:
+        return lambda: action_of(self.process.vectors, members)
 
     def each_offered(self, state: Any, consume: Callable[[Any], None]) -> None:
         """Call a function on the number of each available action."""
-        given = self.process.actions(state)
+        given = self.process.actions(state())
         if isinstance(given, dict):
             for label, available in given.items():
                 if available:
@@ -59,7 +79,7 @@ class Programs:
         """The action of this number if it is available, or else the first that is."""
         if self.always:
             return number
-        given = self.process.actions(state)
+        given = self.process.actions(state())
         if isinstance(given, range) and option_at(self.labels, number) in given:
             return number
         found, first = False, len(self.labels)
@@ -99,7 +119,7 @@ class Programs:
                 require((cost >= 0) & math.isfinite(cost))
                 consume(float(weight), outcome[1], float(reward), float(cost))
 
-        for_each(self.process.outcomes(state, action), check)
+        for_each(self.process.outcomes(state(), action()), check)
 
     def total_and_flow(self, state: Any, action: Any) -> tuple[float, float]:
         """The sum of the chances or rates, and the reward per unit time."""
@@ -111,17 +131,17 @@ class Programs:
 
         self.each_outcome(state, action, add)
         require(abs(total - 1) <= SUM_TOLERANCE if reward_rate is None else total > 0)
-        flow = 0.0 if reward_rate is None else float(reward_rate(state, action))
+        flow = 0.0 if reward_rate is None else float(reward_rate(state(), action()))
         require(math.isfinite(flow))
         return total, flow
 
     def transition(self, state: Any, action: Any) -> tuple[Any, float, float]:
         """The next row, the reward and the cost, as ``statement.transition`` gives them."""
         if self.process.step is not None:
-            target, reward, cost = parts_of(self.process.step(state, action, self.rng))
+            target, reward, cost = parts_of(self.process.step(state(), action(), self.rng))
             return self.numbers(target), reward, cost
         total, flow = self.total_and_flow(state, action)
-        level, below, drawn = self.rng.random() * total, 0.0, (self.numbers(state), 0.0, 0.0)
+        level, below, drawn = self.rng.random() * total, 0.0, (self.numbers(state()), 0.0, 0.0)
 
         def consider(weight: float, target: Any, reward: float, cost: float) -> None:
             nonlocal below, drawn
@@ -136,7 +156,7 @@ class Programs:
         return drawn[0], drawn[1] + flow * duration, duration
 
     def levels_of(self, state: Any, action: Any) -> list[float]:
-        levels = [float(level(state, action)) for level in self.levels]
+        levels = [float(level(state(), action())) for level in self.levels]
         for level in levels:
             require(math.isfinite(level))
         return levels
@@ -146,7 +166,7 @@ class Programs:
     def masks(self, place: Any, rows: Any, masks: Any, count: int) -> None:
         for copy in range(place[0], count):
             place[0] = copy
-            self.mark(self.read(rows, copy * self.width), masks, copy * len(self.labels))
+            self.mark(self.state_at(rows, copy), masks, copy * len(self.labels))
             commit()
 
     def steps(
@@ -156,19 +176,18 @@ class Programs:
         vectors = self.process.vectors
         for copy in range(place[0], count):
             place[0] = copy
-            state, replaced = self.read(rows, copy * self.width), False
+            state, replaced = self.state_at(rows, copy), False
             if vectors is None:
                 number = self.available(state, actions[copy])
-                action, replaced = option_at(self.labels, number), number != actions[copy]
+                action, replaced = self.labelled(number), number != actions[copy]
             else:
-                parts = len(vectors.low)
-                action = vectors.label([actions[copy * parts + part] for part in range(parts)])
+                action = self.shaped(action_at(vectors, actions, copy * len(vectors.low)))
             use_key(keys, copy)
             row, reward, cost = self.transition(state, action)
             found = [reward, cost, replaced, *[level * cost for level in self.levels_of(state, action)]]
             commit()
-            _write(after, copy * self.width, row)
-            _write(figures, copy * len(found), found)
+            write(after, copy * self.width, row)
+            write(figures, copy * len(found), found)
 
     def single(
         self, place: Any, row: Any, action: Any, key: Any, after: Any, figures: Any, mask: Any
@@ -179,24 +198,43 @@ class Programs:
         if not self.always:
             for number in counted(len(self.labels)):
                 mask[number] = 0
-            self.mark(self.read(after, 0), mask, 0)
+            self.mark(self.state_at(after, 0), mask, 0)
 
-    def choices(self, rule: Callable[..., Any], names: tuple[str, ...]) -> Program:
+    def observations(self, sight: Layout, levels: dict[int, Any]) -> Program:
+        """The kernel that writes what is observed in each row. A column with ``levels`` gets its place among them."""
+        numbers = numberer(sight, {})
+        width = len(sight.kinds)
+        numbered = tuple(levels.items())
+
+        def observe(place: Any, rows: Any, seen: Any, count: int) -> None:
+            for copy in range(place[0], count):
+                place[0] = copy
+                write(seen, copy * width, numbers(self.seen_in(self.state_at(rows, copy))))
+                for column, values in numbered:
+                    number = np.searchsorted(values, seen[copy * width + column])
+                    require(values[number] == seen[copy * width + column])
+                    seen[copy * width + column] = number
+                commit()
+
+        return observe
+
+    def choices(self, rule: Callable[..., Any], names: tuple[str, ...], sees: Sees) -> Program:
         """The kernel that writes a rule's action for each row."""
         vectors = self.process.vectors
+        parts = 1 if vectors is None else len(vectors.low)
 
         def choose(place: Any, rows: Any, actions: Any, values: Any, count: int) -> None:
             parameters = {name: values[n] for n, name in enumerate(names)}
             for copy in range(place[0], count):
                 place[0] = copy
-                wish = rule(self.read(rows, copy * self.width), **parameters)
-                parts = [place_of(self.labels, wish)] if vectors is None else vectors.parts(wish)
+                answer = rule(sees(rows, copy), **parameters)
+                pieces = [place_of(self.labels, answer)] if vectors is None else members_of(vectors, answer)
                 commit()
-                _write(actions, copy * len(parts), parts)
+                write(actions, copy * parts, pieces)
 
         return choose
 
-    def under(self, rule: Callable[..., Any], names: tuple[str, ...]) -> Program:
+    def under(self, rule: Callable[..., Any], names: tuple[str, ...], sees: Sees) -> Program:
         """The kernel that follows a rule. Copies take turns, so that the processor can overlap their steps."""
         vectors = self.process.vectors
 
@@ -206,14 +244,14 @@ class Programs:
                 place[1] = time
                 for copy in range(place[0], count):
                     place[0] = copy
-                    state, replaced = self.read(rows, copy * self.width), False
-                    wish = rule(state, **parameters)
+                    state, replaced = self.state_at(rows, copy), False
+                    answer = rule(sees(rows, copy), **parameters)
                     if vectors is None:
-                        wanted = place_of(self.labels, wish)
+                        wanted = place_of(self.labels, answer)
                         number = self.available(state, wanted)
-                        action, replaced = option_at(self.labels, number), number != wanted
+                        action, replaced = self.labelled(number), number != wanted
                     else:
-                        action = vectors.label(wish)
+                        action = self.shaped(members_of(vectors, answer))
                     use_key(streams, copy, time)
                     row, reward, cost = self.transition(state, action)
                     found = [
@@ -223,9 +261,9 @@ class Programs:
                         *[level * cost for level in self.levels_of(state, action)],
                     ]
                     commit()
-                    _write(rows, copy * self.width, row)
+                    write(rows, copy * self.width, row)
                     at = copy * len(found)
-                    _write(sums, at, [sums[at + n] + figure for n, figure in enumerate(found)])
+                    write(sums, at, [sums[at + n] + figure for n, figure in enumerate(found)])
                 place[0] = 0
 
         return run
@@ -254,22 +292,22 @@ class Programs:
         def record(chance: float, target: Any, reward: float, cost: float) -> None:
             nonlocal used
             if used < room:
-                _write(listed, used * (3 + self.width), [chance, reward, cost, *self.numbers(target)])
+                write(listed, used * (3 + self.width), [chance, reward, cost, *self.numbers(target)])
             used += 1
 
         for source in range(count):
-            place[0], state, first = source, self.read(rows, source * self.width), source * len(self.labels)
+            place[0], state, first = source, self.state_at(rows, source), source * len(self.labels)
             if not self.always:
                 self.mark(state, masks, first)
             for number in counted(len(self.labels)):
                 if not self.always and not masks[first + number]:
                     continue
-                before, action = used, option_at(self.labels, number)
+                before, action = used, self.labelled(number)
                 if self.process.step is None:
                     self._list(state, action, record)
                 else:
                     self._walk(state, action, walk, record)
-                _write(levels, (first + number) * len(self.levels), self.levels_of(state, action))
+                write(levels, (first + number) * len(self.levels), self.levels_of(state, action))
                 commit()
                 if used > room:
                     return
@@ -290,15 +328,10 @@ class Programs:
         runs = 0
         while True:
             walk.begin()
-            target, reward, cost = parts_of(step(state, action, walk))
+            target, reward, cost = parts_of(step(state(), action(), walk))
             if walk.chance():
                 record(walk.chance(), target, reward, cost)
             runs += 1
             require(runs <= MOST_RUNS)
             if not walk.advance():
                 return
-
-
-def _write(array: Any, at: Any, numbers: Any) -> None:
-    for offset, number in enumerate(numbers):
-        array[at + offset] = number

@@ -2,6 +2,7 @@
 
 import dataclasses
 import dis
+import pickle
 import random
 from collections.abc import Callable, Iterator
 from enum import Enum
@@ -98,38 +99,60 @@ class Inspector:
     """Makes calls on behalf of a process, and checks some of them."""
 
     def __init__(self, start: Any, *functions: Any, remedy: str) -> None:
-        self._mutable, self._remedy, self._calls = not is_immutable(start), remedy, 0
-        self._generators = [each for each in reached(*functions) if isinstance(each, GENERATORS)]
+        self.is_mutable = not is_immutable(start)
+        self._remedy = remedy
+        self._calls = 0
+        self._generators: dict[str, Callable[[], Any]] = {
+            "NumPy's global one, as scipy.stats does unless it is given random_state=rng": np.random.get_state,
+            "that of the module random": random.getstate,
+        }
+        for each in reached(*functions):
+            if issubclass(type(each), GENERATORS) and not isinstance(each, random.SystemRandom):
+                self._generators[repr(each)] = partial(_position, each)
 
     def __call__(self, call: Callable[..., Any], state: Any, *others: Any) -> Any:
         self._calls += 1
-        repeat = self._calls <= FIRST_CHECKED or not self._calls % CHECKED_EVERY
-        if not (repeat or self._mutable):
-            return call(state, *others)
-        before, result = picture(state), call(state, *others)
+        if self._calls <= FIRST_CHECKED or not self._calls % CHECKED_EVERY:
+            return self.checked(call, state, *others)
+        return self._unaltered(call, state, *others) if self.is_mutable else call(state, *others)
+
+    def check_next(self) -> None:
+        self._calls += -(self._calls + 1) % CHECKED_EVERY if self._calls >= FIRST_CHECKED else 0
+
+    def checked(self, call: Callable[..., Any], state: Any, *others: Any) -> Any:
+        """A generator must move in both of two calls, since another thread may be drawing from it."""
+        before = self.positions()
+        result = self._unaltered(call, state, *others)
+        between = self.positions()
+        again = call(state, *others)
+        after = self.positions()
+        moved = [name for name in before if before[name] != between[name] != after[name]]
+        if moved:
+            raise ImpureError(
+                f"In state {state!r} the process draws from a random generator of its own: {moved[0]}. {self._remedy}"
+            )
+        if picture(again) != picture(result):
+            raise ImpureError(
+                f"In state {state!r} the process draws from a random generator of its own, or remembers "
+                f"something between calls: the same call does not do the same again. {self._remedy}"
+            )
+        return result
+
+    def positions(self) -> dict[str, bytes]:
+        return {name: pickle.dumps(position()) for name, position in self._generators.items()}
+
+    def _unaltered(self, call: Callable[..., Any], state: Any, *others: Any) -> Any:
+        before = picture(state)
+        result = call(state, *others)
         if picture(state) != before:
             raise ImpureError(
                 f"The process alters the state that it is given, as it did {state!r}. Return a new state "
-                "instead. A NamedTuple has _replace for that."
+                "instead, or make its class a plain dataclass, of which each step gets its own copy."
             )
-        if repeat:
-            first = picture(result), self._positions()
-            if (picture(call(state, *others)), self._positions()) != first:
-                raise ImpureError(
-                    f"In state {state!r} the process draws from a random generator of its own, or remembers "
-                    f"something between calls: the same call does not do the same again. {self._remedy}"
-                )
         return result
-
-    def _positions(self) -> list[Any]:
-        return [picture(_position(each)) for each in self._generators]
 
 
 def _position(generator: Any) -> Any:
     if isinstance(generator, np.random.Generator):
         return generator.bit_generator.state
-    return (
-        hash(generator.getstate())
-        if isinstance(generator, random.Random)
-        else generator.get_state(legacy=False)
-    )
+    return generator.getstate() if isinstance(generator, random.Random) else generator.get_state(legacy=False)

@@ -3,38 +3,46 @@
 import math
 import os
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from joblib import cpu_count
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nudge_gym.core.estimate import Sums
 from nudge_gym.models.process.compiler.kernel import Kernel
 from nudge_gym.models.process.compiler.values import EXACT_BELOW
 from nudge_gym.models.process.compiling import Compiled
 from nudge_gym.models.process.draws import Draws, Keys, mixed, streams_of
+from nudge_gym.models.process.frozen import thawed
+from nudge_gym.models.process.plain import follow
 from nudge_gym.models.process.simulator import (
     COST,
     MEASURES,
     REPLACED,
     REWARD,
-    TRIALS,
     Rows,
     Simulator,
-    alike,
+    completes,
     cover,
-    holds,
 )
+from nudge_gym.models.process.statement import Informed, inspector_of
+from nudge_gym.models.process.symbols import reader
 
-STEPS_PER_CALL = 2**22
-"""Compiled code heeds no Ctrl-C, so it returns after this many steps."""
+SECONDS_PER_CALL, GROWTH = 0.05, 16
+"""Compiled code heeds no Ctrl-C. A call's steps grow by this factor at most, until it takes this long."""
+PLAIN_BLOCK = 2048
+"""Plain Python takes this many steps of a copy at a time, and checks the first for stray draws."""
+HOPELESS_SHARE = 0.1
+"""A kernel that hands back more of its steps is slower than plain Python."""
+TIMED_SECONDS = 0.02
+"""A pace is measured over at least this long."""
 STEPS_PER_THREAD = 100_000
 """Less work than this does not repay a thread."""
 LEAST_BATCH = 4
@@ -54,14 +62,16 @@ class Copies:
     rows: Rows
     streams: Keys
     time: int = 0
+    phases: NDArray[np.float64] | None = None
+    """The time of the process's cycle at which each began."""
 
     @classmethod
     def at_start(cls, simulator: Simulator, count: int, seed: Any = None) -> "Copies":
-        return cls(np.tile(simulator.start, (count, 1)), streams_of(seed, count))
+        return cls(simulator.starts(count, seed), streams_of(seed, count), 0, simulator.phases(count))
 
 
 class RuleLoop:
-    """Follows ``rule(state, **parameters)``, which is compiled once for all values of its parameters.
+    """Follows ``rule(observed, **parameters)``, which is compiled once for all values of its parameters.
 
     Args:
         simulator: The process's simulator.
@@ -74,11 +84,37 @@ class RuleLoop:
     ) -> None:
         self.simulator, self.rule, self.parameters = simulator, rule, tuple(parameters)
         self._values: dict[str, Any] = {}
-        process, programs = simulator.process, simulator.programs
-        self._loop = Compiled(process, programs.under(rule, self.parameters), 5, self._agrees)
-        self._choices = Compiled(process, programs.choices(rule, self.parameters), 4, self._choices_agree)
+        process = simulator.process
+        programs = simulator.programs
+        is_informed = isinstance(rule, Informed)
+        self._seen_in = thawed if is_informed else process.observed
+        width = len(simulator.sight.kinds)
+        read_sight = reader(simulator.sight)
+
+        def sees(rows: Any, copy: Any) -> Any:
+            state = programs.state_at(rows, copy)
+            return state() if is_informed else programs.seen_in(state)
+
+        def reads(rows: Any, copy: Any) -> Any:
+            return read_sight(rows, copy * width)
+
+        names = self.parameters
+        self._loop = Compiled(
+            process, programs.under(rule, names, sees), 5, partial(simulator.trials, self._trial)
+        )
+        self._choices, self._observed_choices = (
+            Compiled(
+                process,
+                programs.choices(rule, names, how),
+                4,
+                partial(simulator.trials, partial(self._choice_trial, how is reads)),
+            )
+            for how in (sees, reads)
+        )
+        self._kernels = self._loop, self._choices, self._observed_choices
         if getattr(rule, "is_listed", False):
-            self._loop.note = self._choices.note = "A listed policy is looked up in plain Python."
+            for each in self._kernels:
+                each.note = "A listed policy is looked up in plain Python."
 
     @property
     def is_current(self) -> bool:
@@ -87,21 +123,45 @@ class RuleLoop:
 
     def is_compiled(self, values: Mapping[str, Any]) -> bool:
         """Asking compiles it, and tries it with these parameters."""
-        self._values = self._checked(values)
-        return self._loop.current() is not None
+        self._use(values)
+        return self._loop.current() is not None and self._loop.share_handed_back < HOPELESS_SHARE
+
+    def native(self, values: Mapping[str, Any]) -> Kernel | None:
+        """``choose(place, rows, actions, values, count)`` for compiled callers, tried with these parameters."""
+        self._use(values)
+        return self._choices.current()
+
+    def pace(self, values: Mapping[str, Any]) -> float:
+        """The steps that one core takes in a second, measured on copies of its own."""
+        copies = Copies.at_start(self.simulator, LEAST_BATCH, 0)
+        self.is_compiled(values)
+        length = 4
+        while True:
+            began = time.thread_time()
+            self.run(copies, Sums(LEAST_BATCH, length, 1), values, threads=1)
+            if (seconds := time.thread_time() - began) > TIMED_SECONDS and length > 4:
+                return LEAST_BATCH * length / seconds
+            length *= 4
 
     def choose(self, rows: Rows, values: Mapping[str, Any], keys: Keys) -> Rows:
         """The rule's row of actions for each row of states. The keys decide its lotteries."""
-        self._values = self._checked(values)
-        return self._chosen(self._choices.current(), np.ascontiguousarray(rows, float), keys)
+        return self._chosen(False, rows, values, keys)
+
+    def choose_observed(self, rows: Rows, values: Mapping[str, Any], keys: Keys) -> Rows:
+        """``choose`` for rows of the simulator's ``sight``."""
+        if isinstance(self.rule, Informed):
+            raise TypeError("This rule needs the whole state, and cannot act on an observation alone.")
+        return self._chosen(True, rows, values, keys)
 
     def run(self, copies: Copies, sums: Sums, values: Mapping[str, Any], threads: int | None = None) -> int:
         """Move the copies on until the empty ``sums`` are full, to a result that does not depend on the threads.
 
         Returns the number of steps in which the rule's action was unavailable, and so was replaced.
         """
-        values = self._values = self._checked(values)
-        count, kernel, stop = len(copies.rows), self._loop.current(), threading.Event()
+        kernel = self._loop.current() if self.is_compiled(values) else None
+        values = self._values
+        count = len(copies.rows)
+        stop = threading.Event()
         lengths = np.diff(sums.edges).tolist()
         found = np.zeros((len(lengths), count, MEASURES + len(self.simulator.measures)))
         if threads is None:
@@ -128,10 +188,15 @@ class RuleLoop:
         sums.steps, sums.samples = sums.length, count * sums.length
         return int(found[..., REPLACED].sum())
 
-    def _checked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def _use(self, values: Mapping[str, Any]) -> None:
         if not all(isinstance(value, Real) and abs(float(value)) < EXACT_BELOW for value in values.values()):
             raise ValueError(f"A rule's parameters must be finite numbers, not {dict(values)}.")
-        return {name: values[name] for name in self.parameters}
+        ordered = {name: values[name] for name in self.parameters}
+        for each in self._kernels:
+            if each.is_untried and ordered != self._values:  # Other parameters may avoid the error.
+                each.note = None
+                each.is_untried = False
+        self._values = ordered
 
     def _advance(
         self,
@@ -146,82 +211,131 @@ class RuleLoop:
         place, numbers = _unshared([0, copies.time]), np.array(list(values.values()), float)
         rows, totals, count = _unshared(copies.rows), _unshared(found[0]), len(copies.rows)
         addresses = [each.ctypes.data for each in (place, rows, copies.streams, totals, numbers)]
-        for stretch, length in enumerate(lengths):
-            end, totals[:] = copies.time + length, 0
+        span = 1
+        for batch, length in enumerate(lengths):
+            end = copies.time + length
+            totals[:] = 0
             while copies.time < end and not stop.is_set():
-                if kernel is None:
-                    self._step_all(rows, mixed(copies.streams, copies.time), totals, values)
-                    copies.time += 1
+                if kernel is None or self._loop.share_handed_back > HOPELESS_SHARE:
+                    copies.time += self._run_plainly(rows, copies, end, totals, values)
                     continue
-                until = min(end, copies.time + STEPS_PER_CALL // count + 1)
+                until = min(end, copies.time + span)
+                began = time.perf_counter()
+                handed_back = 0
                 while kernel.run(*addresses, count, until):
                     copy = int(place[0])
                     key = int(mixed(copies.streams[copy : copy + 1], int(place[1]))[0])
                     self._step_one(rows[copy], key, totals[copy], values)
                     place[0] += 1
+                    handed_back += 1
+                taken = until - copies.time
+                span = min(
+                    GROWTH * span, int(taken * SECONDS_PER_CALL / (time.perf_counter() - began + 1e-9)) + 1
+                )
+                self._loop.count(count * taken, handed_back)
                 copies.time = place[1] = until
-            found[stretch] = totals
+            found[batch] = totals
         copies.rows[:] = rows
 
-    def _wish(self, state: Any, key: int, values: dict[str, Any]) -> Any:
+    def _run_plainly(self, rows: Rows, copies: Copies, end: int, totals: Rows, values: dict[str, Any]) -> int:
+        """Take some steps of every copy, and return how many. The step may still be compiled."""
+        simulator = self.simulator
+        process = simulator.process
+        inspector = inspector_of(process)
+        is_short = end - copies.time < LEAST_BATCH
+        is_step_quick = len(rows) >= LEAST_BATCH and self._loop.note and simulator.compiled
+        if process.step is None or inspector.is_mutable or is_short or is_step_quick:
+            self._step_all(rows, mixed(copies.streams, copies.time), totals, values)
+            return 1
+        times = np.arange(copies.time, min(end, copies.time + PLAIN_BLOCK))
+        every_key = mixed(copies.streams[:, None], times)
+        rule = partial(self.rule, **values) if values else self.rule
+        observe = None if isinstance(self.rule, Informed) else process.observe
+        inspector.check_next()
+        self._step_one(rows[0], int(every_key[0, 0]), totals[0], values)
+        for copy, keys in enumerate(every_key):
+            follow(simulator, rule, observe, self._resolve, rows[copy], keys[not copy :], totals[copy])
+        return len(times)
+
+    def _resolve(self, state: Any, answer: Any, key: int) -> tuple[Any, bool]:
+        return self.simulator.taken(state, self._drawn(answer, key))
+
+    def _drawn(self, answer: Any, key: int) -> Any:
+        if not self.simulator.process.is_lottery(answer):
+            return answer
+        lottery = Draws(int(mixed(np.array([key], np.uint64), LOTTERY)[0]))
+        return lottery.choice(list(answer), p=list(answer.values()))
+
+    def _requested(self, seen: Any, key: int, values: dict[str, Any]) -> Any:
         try:
-            wish = self.rule(state, **values)
+            answer = self.rule(seen, **values)
         except Exception as error:
-            error.add_note(f"This happened when the policy was asked about state {state!r}.")
+            error.add_note(f"This happened when the policy was asked about state {seen!r}.")
             raise
-        if isinstance(wish, Mapping):
-            lottery = Draws(int(mixed(np.array([key], np.uint64), LOTTERY)[0]))
-            return lottery.choice(list(wish), p=list(wish.values()))
-        return wish
+        return self._drawn(answer, key)
 
     def _step_one(self, row: Rows, key: int, totals: Rows, values: dict[str, Any]) -> None:
         numbers = row.tolist()
-        wish = self._wish(self.simulator.layout.state(numbers), key, values)
-        row[:], figures = self.simulator.plain_step(numbers, wish, key)
+        requested = self._requested(self._seen_in(self.simulator.layout.state(numbers)), key, values)
+        row[:], figures = self.simulator.plain_step(numbers, requested, key)
         totals += figures
 
     def _step_all(self, rows: Rows, keys: Keys, totals: Rows, values: dict[str, Any]) -> None:
-        """The rule runs as plain Python. The step may still be compiled."""
-        simulator, numbers = self.simulator, keys.tolist()
-        wishes = [self._wish(*pair, values) for pair in zip(simulator.states(rows), numbers, strict=True)]
-        if len(rows) >= LEAST_BATCH and simulator.compiled and simulator.knows(wishes):
-            rows[:], figures = simulator.step(rows, simulator.action_rows(wishes), keys)
+        simulator = self.simulator
+        numbers = keys.tolist()
+        seen = map(self._seen_in, simulator.states(rows))
+        requests = [self._requested(*pair, values) for pair in zip(seen, numbers, strict=True)]
+        if len(rows) >= LEAST_BATCH and simulator.compiled and simulator.knows(requests):
+            rows[:], figures = simulator.step(rows, simulator.action_rows(requests), keys)
             totals += figures
             return
-        for row, wish, key, total in zip(rows, wishes, numbers, totals, strict=True):
-            row[:], figures = simulator.plain_step(row.tolist(), wish, key)  # type: ignore[assignment]
+        for row, requested, key, total in zip(rows, requests, numbers, totals, strict=True):
+            row[:], figures = simulator.plain_step(row.tolist(), requested, key)  # type: ignore[assignment]
             total += figures
 
-    def _chosen(self, kernel: Kernel | None, rows: Rows, keys: Keys) -> Rows:
-        simulator, values = self.simulator, self._values
-        actions = np.empty((len(rows), simulator.parts))
+    def _plain_choice(self, is_observed: bool, row: Rows, key: int) -> Rows:
+        simulator = self.simulator
+        numbers = row.tolist()
+        seen = (
+            thawed(simulator.sight.state(numbers))
+            if is_observed
+            else self._seen_in(simulator.layout.state(numbers))
+        )
+        return simulator.action_rows([self._requested(seen, key, self._values)])[0]
+
+    def _chosen(self, is_observed: bool, given: Rows, values: Mapping[str, Any], keys: Keys) -> Rows:
+        self._use(values)
+        rows = np.ascontiguousarray(given, float)
+        actions = np.empty((len(rows), self.simulator.parts))
 
         def plainly(copy: int) -> None:
-            wish = self._wish(simulator.layout.state(rows[copy].tolist()), int(keys[copy]), values)
-            actions[copy] = simulator.action_rows([wish])[0]
+            actions[copy] = self._plain_choice(is_observed, rows[copy], int(keys[copy]))
 
-        cover(kernel, plainly, rows, actions, np.array(list(values.values()), float))
+        cover(self._observed_choices if is_observed else self._choices, plainly, rows, actions, self._numbers)
         return actions
 
-    def _choices_agree(self, kernel: Kernel) -> bool:
-        def agree(state: Any) -> bool:
-            given = self.simulator.rows([state]), streams_of(0, 1)
-            return alike(self._chosen(kernel, *given), self._chosen(None, *given))
+    @property
+    def _numbers(self) -> Rows:
+        return np.array(list(self._values.values()), float)
 
-        return holds(agree, self.simulator.samples)
+    def _choice_trial(
+        self, is_observed: bool, row: Rows, action: Rows, key: Keys, kernel: Kernel | None
+    ) -> ArrayLike | None:
+        simulator = self.simulator
+        row = simulator.sight.rows([simulator.seen(*simulator.states(row))]) if is_observed else row
+        if kernel is None:
+            return self._plain_choice(is_observed, row[0], int(key[0]))
+        chosen = np.zeros(action.size)
+        return chosen if completes(kernel, row, chosen, self._numbers) else None
 
-    def _agrees(self, kernel: Kernel) -> bool:
-        ours = Copies.at_start(self.simulator, 1, 0)
-        row, totals = ours.rows[0].copy(), np.zeros(MEASURES + len(self.simulator.measures))
-        self.simulator.forget()
-        taken = 0
-        with suppress(Exception):  # The run itself will meet any error, and other parameters may avoid it.
-            for key in mixed(ours.streams, np.arange(TRIALS)).tolist():
-                self._step_one(row, key, totals, self._values)
-                taken += 1
-        found = np.zeros((1, 1, len(totals)))
-        self._advance(kernel, ours, [taken], self._values, found, threading.Event())
-        return alike(ours.rows[0], row) and alike(found.ravel(), totals)
+    def _trial(self, row: Rows, _action: Rows, stream: Keys, kernel: Kernel | None) -> ArrayLike | None:
+        after = row[0].copy()
+        totals = np.zeros(MEASURES + len(self.simulator.measures))
+        if kernel is None:
+            self._step_one(after, int(mixed(stream, 0)[0]), totals, self._values)
+        elif not completes(kernel, after, stream, totals, self._numbers, counts=(1, 1)):
+            return None
+        return np.hstack([after, totals])
 
 
 def loop_of(simulator: Simulator, rule: Callable[..., Any], parameters: Sequence[str] = ()) -> RuleLoop:

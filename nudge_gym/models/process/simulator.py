@@ -1,28 +1,32 @@
 """Stepping many copies of any process at once, on rows of numbers."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from nudge_gym.models.errors import listing
+from nudge_gym.models.errors import ModelError, listing
+from nudge_gym.models.process.clock import WALKS, Clock
 from nudge_gym.models.process.compiler.kernel import Kernel
-from nudge_gym.models.process.compiling import Compiled
-from nudge_gym.models.process.draws import Keys, streams_of
+from nudge_gym.models.process.compiling import Compiled, Trial
+from nudge_gym.models.process.draws import Keys, mixed, streams_of
+from nudge_gym.models.process.frozen import frozen
 from nudge_gym.models.process.layout import Layout
 from nudge_gym.models.process.native import NativeKernels
 from nudge_gym.models.process.programs import Programs
-from nudge_gym.models.process.statement import Process, levels_of, offered, possible, transition
-from nudge_gym.models.process.survey import random_action, survey
+from nudge_gym.models.process.statement import Process, drawn_start, levels_of, offered, possible, transition
+from nudge_gym.models.process.states import values_of
+from nudge_gym.models.process.survey import random_action, random_parts, survey
 
 Rows = NDArray[np.float64]
 REWARD, COST, REPLACED, MEASURES = range(4)
 """The columns of a step's figures. There is one for each measure."""
 TRIALS = 24
 """A new kernel must agree with plain Python on this many steps."""
-AGREEMENT = 1e-9
-"""NumPy's own exp and log may differ from the C library's in the last bit."""
+STARTING = 2**41
+"""Mixed with a copy's stream, this gives the key of its start."""
 REMEMBERED = 200_000
 """Plain Python keeps this many listed outcomes, for states that come again. Then it forgets them all."""
 
@@ -35,7 +39,8 @@ class Simulator:
     """A pure step on rows of numbers, compiled where it can be. Threads may share it. See ``simulator_of``.
 
     A row of states has the ``layout.variables``. A row of actions has the number of one of the ``labels`` or, if
-    the actions are vectors, their parts as they are; there are then no labels and no masks.
+    the actions are vectors, their parts as they are; there are then no labels and no masks. A row of observations
+    has the ``sight.variables``.
 
     Args:
         process: The process.
@@ -47,6 +52,8 @@ class Simulator:
         self.process, self.layout = process, Layout(process.start, found.states)
         self.labels: list[Any] = found.labels if labels is None or process.vectors else list(labels)
         self.measures = tuple(process.measures)
+        self.period = process.period
+        """That over which ``starts`` are spread. It may be set before they are first asked for."""
         self.parts = len(process.vectors.low) if process.vectors else 1
         self.start: Rows = self.layout.rows([process.start])[0]
         self.programs = Programs(process, self.layout, self.labels)
@@ -56,8 +63,19 @@ class Simulator:
         self.kept: dict[Any, Any] = {}
         """What rests on this simulator, such as compiled loops."""
         self.samples = found.states[:: len(found.states) // TRIALS + 1]
-        self._steps = Compiled(process, self.programs.steps, 6, self._steps_agree)
-        self._masks = Compiled(process, self.programs.masks, 3, self._masks_agree)
+        self._steps = Compiled(process, self.programs.steps, 6, partial(self.trials, self._step_trial))
+        self._masks = Compiled(process, self.programs.masks, 3, partial(self.trials, self._mask_trial))
+        self.sights = found.states if process.observe is None else _sights(process, found.states)
+        """What is observed in each state of the survey, as labels."""
+        self.sight = Layout(self.sights[0], self.sights, is_observed=True)
+        if process.observe is None and self.sight.kinds == self.layout.kinds:
+            self.sight = self.layout
+        self.levels = _levels(self.sight, self.sights) if found.complete else {}
+        """For each column that takes only a few fractions, their values. It is observed as its place among them."""
+        self.is_all_seen = not self.levels and self.sight is self.layout
+        """Whether a row of states is its own observation."""
+        observing = self.programs.observations(self.sight, self.levels)
+        self._observations = Compiled(process, observing, 3, partial(self.trials, self._observation_trial))
 
     @property
     def compiled(self) -> bool:
@@ -76,12 +94,72 @@ class Simulator:
         steps = self._steps.current()
         has_masks = self.process.vectors is None and not self.programs.always
         masks = self._masks.current() if has_masks else None
-        if steps is None or (has_masks and masks is None):
+        observations = None if self.is_all_seen or steps is None else self._observations.current()
+        if steps is None or (has_masks and masks is None) or not (self.is_all_seen or observations):
             return None
-        return NativeKernels(steps, masks, None)
+        return NativeKernels(steps, masks, observations)
+
+    def starts(self, count: int, seed: Any = None) -> Rows:
+        """First rows for some copies. They are drawn if the start is, and spread over the cycle if there is one."""
+        rows = self._drawn(count, seed)
+        return rows if self._clock is None else self._clock.set_on(self.layout, rows)
+
+    def phases(self, count: int) -> NDArray[np.float64]:
+        """The time of the cycle at each of the ``starts``, as the cost since the process's own start."""
+        return np.zeros(count) if self._clock is None else self._clock.times[self._clock.spread(count)]
+
+    def _drawn(self, count: int, seed: Any) -> Rows:
+        if self.process.draw_start is None:
+            return np.tile(self.start, (count, 1))
+        keys = mixed(streams_of(seed, count), STARTING).tolist()
+        return self.layout.rows([drawn_start(self.process, key) for key in keys])
+
+    @cached_property
+    def _clock(self) -> Clock | None:
+        def step(rows: Rows) -> tuple[Rows, Rows]:
+            vectors = self.process.vectors
+            actions = (
+                random_parts(vectors, rng, WALKS) if vectors else rng.integers(len(self.labels), size=WALKS)
+            )
+            after, figures = self.step(rows, actions, rng.bit_generator.random_raw(WALKS))
+            return after, figures[:, COST]
+
+        rng = np.random.default_rng(0)
+        return (
+            None if self.period is None else Clock.find(self.layout, self.period, self._drawn(WALKS, 0), step)
+        )
+
+    def seen(self, label: Any) -> Any:
+        """What is observed in a state, as a label."""
+        return (
+            label if self.process.observe is None else frozen(self.process.observed(label), self.sight.start)
+        )
+
+    def observations(self, states: ArrayLike) -> Rows:
+        """What a policy sees in each state, as the variables of ``Process-v0``."""
+        rows = self._checked(states)
+        if self.sight.whole_state:
+            raise ModelError("What is observed differs in shape. Give observe=, with a result of one shape.")
+        if self.is_all_seen:
+            return rows
+        seen = np.empty((len(rows), len(self.sight.kinds)))
+
+        def plainly(copy: int) -> None:
+            seen[copy] = self._plain_observation(rows[copy])
+
+        cover(self._observations, plainly, rows, seen)
+        return seen
+
+    def _plain_observation(self, row: Rows) -> list[float]:
+        seen = self.sight.row(self.seen(self.layout.state(row.tolist())))
+        for column, values in self.levels.items():
+            if seen[column] not in values:
+                raise ValueError(f"{self.sight.variables[column]} took the new value {seen[column]!r}.")
+            seen[column] = int(np.searchsorted(values, seen[column]))
+        return seen
 
     def rows(self, states: Sequence[Any]) -> Rows:
-        return self.layout.rows(states)
+        return self.layout.rows([self.process.label(state) for state in states])
 
     def states(self, rows: ArrayLike) -> list[Any]:
         return [self.layout.state(row) for row in self._checked(rows).tolist()]
@@ -118,7 +196,13 @@ class Simulator:
             return None
         if self.programs.always:
             return np.ones((len(rows), len(self.labels)), bool)
-        return self._marked(self._masks.current(), rows)
+        masks = np.zeros((len(rows), len(self.labels)))
+
+        def plainly(copy: int) -> None:
+            masks[copy] = self.plain_mask(self.layout.state(rows[copy].tolist()))
+
+        cover(self._masks, plainly, rows, masks)
+        return masks.astype(bool)
 
     def plain_mask(self, state: Any) -> NDArray[np.int8]:
         mask = np.zeros(len(self.labels), np.int8)
@@ -147,24 +231,35 @@ class Simulator:
             and not ((chosen >= 0) & (chosen < len(self.labels)) & (chosen == np.floor(chosen))).all()
         ):
             raise ValueError(f"An action's number must be whole, and from 0 to {len(self.labels) - 1}.")
-        return self._stepped(self._steps.current(), rows, chosen.reshape(len(rows), self.parts), given)
+        chosen = chosen.reshape(len(rows), self.parts)
+        after = np.empty_like(rows)
+        figures = np.empty((len(rows), MEASURES + len(self.measures)))
 
-    def plain_step(self, row: Sequence[float], wish: Any, key: int) -> tuple[list[float], list[float]]:
-        """The next row and the figures, for an action's label. A state may offer one that no survey met."""
-        process, state = self.process, self.layout.state(row)
-        if process.vectors is not None:
-            action = wish = process.vectors.label(wish)
-        else:
-            flags, wish = offered(process, state), hashable(wish)
-            available = [label for label, flag in flags.items() if flag]
-            if wish in available:
-                action = available[available.index(wish)]
-            else:
-                self.number(wish)
-                action = min(available, key=lambda label: self._numbers.get(label, len(self.labels)))
+        def plainly(copy: int) -> None:
+            (label,) = self.action_labels(chosen[copy])
+            after[copy], figures[copy] = self.plain_step(rows[copy].tolist(), label, int(given[copy]))
+
+        cover(self._steps, plainly, rows, chosen, given, after, figures)
+        return after, figures
+
+    def plain_step(self, row: Sequence[float], requested: Any, key: int) -> tuple[list[float], list[float]]:
+        """The next row and the figures, for an action's label."""
+        state = self.layout.state(row)
+        action, replaced = self.taken(state, requested)
         target, figures = self.plain_transition(state, action, key)
-        figures[REPLACED] = action != wish
+        figures[REPLACED] = replaced
         return self.layout.row(target), figures
+
+    def taken(self, state: Any, requested: Any) -> tuple[Any, bool]:
+        """The action that is taken, and whether it is another. A state may offer one that no survey met."""
+        if self.process.vectors is not None:
+            return self.process.vectors.label(requested), False
+        requested = hashable(requested)
+        available = [label for label, flag in offered(self.process, state).items() if flag]
+        if requested in available:
+            return available[available.index(requested)], False
+        self.number(requested)
+        return min(available, key=lambda label: self._numbers.get(label, len(self.labels))), True
 
     def plain_transition(self, state: Any, action: Any, key: int) -> tuple[Any, list[float]]:
         """The next state and the figures, for the label of an available action."""
@@ -191,40 +286,50 @@ class Simulator:
             raise ValueError(f"States are rows of {len(self.start)} numbers, not of the shape {rows.shape}.")
         return rows
 
-    def _stepped(self, kernel: Kernel | None, rows: Rows, actions: Rows, keys: Keys) -> tuple[Rows, Rows]:
-        after, figures = np.empty_like(rows), np.empty((len(rows), MEASURES + len(self.measures)))
-
-        def plainly(copy: int) -> None:
-            (label,) = self.action_labels(actions[copy])
-            after[copy], figures[copy] = self.plain_step(rows[copy].tolist(), label, int(keys[copy]))
-
-        cover(kernel, plainly, rows, actions, keys, after, figures)
-        return after, figures
-
-    def _marked(self, kernel: Kernel | None, rows: Rows) -> NDArray[np.bool_]:
-        masks = np.zeros((len(rows), len(self.labels)))
-
-        def plainly(copy: int) -> None:
-            masks[copy] = self.plain_mask(self.layout.state(rows[copy].tolist()))
-
-        cover(kernel, plainly, rows, masks)
-        return masks.astype(bool)
-
-    def _steps_agree(self, kernel: Kernel) -> bool:
-        def agree(state: Any) -> bool:
-            given = self.rows([state]), self.action_rows([random_action(self.process, state, rng)])
-            keys = streams_of(rng.integers(2**32), 1)
-            return alike(*(np.hstack(self._stepped(each, *given, keys)) for each in (kernel, None)))
-
+    def trials(self, trial: Callable[[Rows, Rows, Keys, Kernel | None], ArrayLike | None]) -> Iterator[Trial]:
+        """A trial for each sample: of its row, a random action, a key and the kernel."""
         rng = np.random.default_rng(0)
         self.forget()
-        return holds(agree, self.samples)
+        for state in self.samples:
+            try:
+                given = self.layout.rows([state]), self.action_rows([random_action(self.process, state, rng)])
+            except Exception:  # The error is the user's to meet, if a policy ever leads there.
+                continue
+            yield partial(trial, *given, rng.bit_generator.random_raw(1))
 
-    def _masks_agree(self, kernel: Kernel) -> bool:
-        def agree(state: Any) -> bool:
-            return alike(*(self._marked(each, self.rows([state])) for each in (kernel, None)))
+    def _step_trial(self, row: Rows, action: Rows, key: Keys, kernel: Kernel | None) -> ArrayLike | None:
+        if kernel is None:
+            return np.hstack(self.plain_step(row[0].tolist(), self.action_labels(action)[0], int(key[0])))
+        outputs = np.zeros(row.size), np.zeros(MEASURES + len(self.measures))
+        return np.hstack(outputs) if completes(kernel, row, action, key, *outputs) else None
 
-        return holds(agree, self.samples)
+    def _mask_trial(self, row: Rows, _action: Rows, _key: Keys, kernel: Kernel | None) -> ArrayLike | None:
+        if kernel is None:
+            return self.plain_mask(self.layout.state(row[0].tolist()))
+        mask = np.zeros(len(self.labels))
+        return mask if completes(kernel, row, mask) else None
+
+    def _observation_trial(
+        self, row: Rows, _action: Rows, _key: Keys, kernel: Kernel | None
+    ) -> ArrayLike | None:
+        if kernel is None:
+            return self._plain_observation(row[0])
+        seen = np.zeros(len(self.sight.kinds))
+        return seen if completes(kernel, row, seen) else None
+
+
+def _sights(process: Process, states: Sequence[Any]) -> list[Any]:
+    first = frozen(process.observed(states[0]))
+    return [frozen(process.observed(state), first) for state in states]
+
+
+def _levels(sight: Layout, seen: Sequence[Any]) -> dict[int, Rows]:
+    columns = () if sight.whole_state else enumerate(zip(*map(values_of, seen), strict=True))
+    return {
+        place: np.unique(np.array(column, float))
+        for place, column in columns
+        if place not in sight.names and any(isinstance(value, float) for value in column)
+    }
 
 
 def simulator_of(process: Process) -> Simulator:
@@ -241,28 +346,25 @@ def hashable(label: Any) -> Any:
     return label
 
 
-def alike(ours: Any, theirs: Any) -> bool:
-    return np.allclose(ours, theirs, AGREEMENT, AGREEMENT)
+def completes(kernel: Kernel, *arrays: NDArray[Any], counts: Sequence[int] = (1,)) -> bool:
+    """Run a kernel on one row, and say whether it needed no help."""
+    place = np.zeros(2)
+    return not kernel.run(*(array.ctypes.data for array in (place, *arrays)), *counts)
 
 
-def holds(test: Callable[[Any], bool], states: Sequence[Any]) -> bool:
-    for state in states:
-        try:
-            if not test(state):
-                return False
-        except Exception:  # An error is the user's to meet, if a policy ever leads there.
-            continue
-    return True
-
-
-def cover(kernel: Kernel | None, plainly: Callable[[int], None], *arrays: NDArray[Any]) -> None:
-    """Run a kernel on all rows, and plain Python on those that give it trouble."""
-    count, place = len(arrays[0]), np.zeros(1)
+def cover(compiled: Compiled, plainly: Callable[[int], None], *arrays: NDArray[Any]) -> None:
+    """Run a kernel on all rows, and plain Python on those that it hands back."""
+    count = len(arrays[0])
+    kernel = compiled.current()
     if kernel is None:
         for copy in range(count):
             plainly(copy)
         return
+    place = np.zeros(1)
     addresses = [array.ctypes.data for array in (place, *arrays)]
+    handed_back = 0
     while kernel.run(*addresses, count):
         plainly(int(place[0]))
         place[0] += 1
+        handed_back += 1
+    compiled.count(count, handed_back)

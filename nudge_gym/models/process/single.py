@@ -2,16 +2,17 @@
 
 import ctypes
 import time
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process.compiler.kernel import Kernel
 from nudge_gym.models.process.compiling import Compiled
-from nudge_gym.models.process.simulator import MEASURES, Simulator, alike, holds
-from nudge_gym.models.process.survey import random_action
+from nudge_gym.models.process.draws import Keys
+from nudge_gym.models.process.simulator import MEASURES, Rows, Simulator, completes
 
 PATIENCE = 0.1
 """Plain Python runs for this many seconds first, which is about what compiling takes."""
@@ -96,19 +97,19 @@ class Single:
 
 
 def _compiled_for(simulator: Simulator) -> Compiled:
-    def agrees(kernel: Kernel) -> bool:
-        def agree(state: Any) -> bool:
-            copy, label = Single(simulator, state), random_action(simulator.process, state, rng)
-            target, figures = simulator.plain_transition(state, label, copy._key[0])
-            copy._row[:], copy._action[:] = simulator.layout.row(state), simulator.action_rows([label])[0]
-            return bool(kernel.run(*copy._addresses)) or alike(
-                copy._after[:] + copy._figures[:], simulator.layout.row(target) + figures
-            )
-
-        rng = np.random.default_rng(0)
-        simulator.forget()
-        return holds(agree, simulator.samples)
+    def trial(row: Rows, action: Rows, key: Keys, kernel: Kernel | None) -> ArrayLike | None:
+        mask = np.ones(max(len(simulator.labels), 1))
+        if kernel is not None:
+            outputs = np.zeros(row.size), np.zeros(MEASURES + len(simulator.measures)), mask
+            return np.hstack(outputs) if completes(kernel, row, action, key, *outputs, counts=()) else None
+        after, figures = simulator.plain_step(
+            row[0].tolist(), simulator.action_labels(action)[0], int(key[0])
+        )
+        if not simulator.programs.always:
+            mask[:] = simulator.plain_mask(simulator.layout.state(after))
+        return np.hstack([after, figures, mask])
 
     if "single" not in simulator.kept:
-        simulator.kept["single"] = Compiled(simulator.process, simulator.programs.single, 7, agrees)
+        trials = partial(simulator.trials, trial)
+        simulator.kept["single"] = Compiled(simulator.process, simulator.programs.single, 7, trials)
     return simulator.kept["single"]

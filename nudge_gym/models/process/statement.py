@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -18,6 +18,7 @@ from nudge_gym.models.measures import checked_names, one_figure
 from nudge_gym.models.process.columns import Column
 from nudge_gym.models.process.draws import SUM_TOLERANCE as SUM_TOLERANCE
 from nudge_gym.models.process.draws import Draws
+from nudge_gym.models.process.frozen import frozen, has_frozen, thawed
 from nudge_gym.models.process.purity import Inspector, inverts
 from nudge_gym.models.process.states import values_of, variables_of, with_values
 from nudge_gym.models.process.vectors import VectorActions
@@ -25,6 +26,8 @@ from nudge_gym.models.process.walk import Replay, parts_of
 
 MOST_GIVEN = 1_000_000
 """The most actions of one state, and outcomes of one action. A generator that gives more may never end."""
+MOST_VARIABLES = 20_000
+"""The most numbers in a state. Compiled code keeps its arrays on the stack."""
 
 Actions = Callable[[Any], Iterable[Any] | Mapping[Any, Any]] | Iterable[Any]
 Outcomes = Callable[[Any, Any], Iterable[tuple[Any, ...]]]
@@ -40,13 +43,20 @@ class Outline(NamedTuple):
     labels: Sequence[Any]
     """Empty if the actions are vectors."""
     ranges: Sequence[tuple[float, float]]
-    """The lowest and highest value of each variable."""
+    """The lowest and highest value of each variable that is observed."""
+    are_names: bool = False
+    """Whether the variables are categories, though they are held as numbers."""
+
+
+class Informed:
+    """Marks a rule that is given the whole state, whatever ``observe=`` hides, as an exact solution must be."""
 
 
 class Process:
     """A decision process, stated once for ``solve``, ``evaluate``, ``Process-v0`` and the command line.
 
-    States and actions are any hashable values. The fields of a ``NamedTuple`` name a state's variables.
+    A state is a number, a name, a tuple, an array, a list, a dict, a dataclass, or any nesting of them. Its fields and
+    keys name its variables. Each function is given its own copy of a mutable state, and may alter it.
 
     >>> from nudge_gym import solve
     >>> def outcomes(wear, action):
@@ -59,7 +69,7 @@ class Process:
     (2.5, 'replace')
 
     Args:
-        start: The first state.
+        start: The first state, or a function of ``rng`` that draws it.
         actions: ``actions(state)`` gives the available labels, or a mapping from each label to whether it is
             available. A list stands for the same labels in every state.
         outcomes: ``outcomes(state, action)`` returns or yields ``(probability, next_state, reward, cost)``.
@@ -70,22 +80,36 @@ class Process:
             lists a large process much faster.
         measures: Other things to average over time, such as being up, by name. Each is a function of the state,
             or of the state and the action, that gives its level while the action lasts.
+        observe: ``observe(state)`` gives all that a policy sees. By default that is the state.
+        period: The length of a cycle that the state keeps the time of, such as a day or a week, in units of cost.
     """
 
     def __init__(
         self,
-        start: Hashable,
+        start: Any,
         actions: Actions,
         outcomes: Outcomes,
         *,
         caps: Caps | None = None,
         vectorised: bool = False,
         measures: Measures | None = None,
+        observe: Callable[[Any], Any] | None = None,
+        period: float | None = None,
     ) -> None:
         if not callable(outcomes):
             raise TypeError(f"Expected a function of a state and an action, not {outcomes!r:.80}.")
-        _require_hashable(start, "The start")
-        self.start: Any = plain_state(start)
+        if observe is not None and not callable(observe):
+            raise TypeError(f"observe must be a function of the state, not {observe!r:.80}.")
+        if period is not None and not (isinstance(period, Real) and 0 < period < math.inf):
+            raise ValueError(f"period must be a positive number, in units of cost, not {period!r:.80}.")
+        self.observe = observe
+        self.period = period
+        self.draw_start: Callable[[Any], Any] | None = start if callable(start) else None
+        self.start: Any = frozen(start(Draws()) if callable(start) else start)
+        """The first state as a label, or one such state if they are drawn."""
+        _require_hashable(self.start, "The start")
+        if (size := len(values_of(self.start))) > MOST_VARIABLES:
+            raise ModelError(f"The start has {size:,} variables, and the limit is {MOST_VARIABLES:,}.")
         self.fixed_labels = None if callable(actions) else dict.fromkeys(labels_of(actions), True)
         """The labels, if they are the same in every state."""
         self.actions: Callable[[Any], Any] = (
@@ -103,7 +127,7 @@ class Process:
         """What has been worked out from the functions, such as compiled code. A copy begins without it."""
         self.reward_rate: Callable[[Any, Any], Any] | None = None
         """Set only by ``from_rates``, whose ``outcomes`` are events."""
-        self.vectorised = vectorised
+        self.vectorised = vectorised and not has_frozen(self.start)
         self.measures: dict[str, Callable[[Any, Any], Any]] = {}
         for name, level in checked_names(measures or {}).items():
             if not callable(level):
@@ -111,12 +135,14 @@ class Process:
             self.measures[name] = level if _needs_action(level) else _OfState(level)
         self.variables = tuple(variables_of(self.start))
         self._named_type = type(start) if isinstance(start, tuple) and type(start) is not tuple else None
+        self.is_mutable = has_frozen(self.start)
+        """Whether a state differs from its label."""
         self._set_caps(caps or {})
 
     @classmethod
     def from_rates(
         cls,
-        start: Hashable,
+        start: Any,
         actions: Actions,
         events: Outcomes,
         reward_rate: Callable[..., Any] | float = 0.0,
@@ -124,6 +150,8 @@ class Process:
         caps: Caps | None = None,
         vectorised: bool = False,
         measures: Measures | None = None,
+        observe: Callable[[Any], Any] | None = None,
+        period: float | None = None,
     ) -> "Process":
         """A process in continuous time. An action holds until the first event, and the cost is the time.
 
@@ -137,8 +165,19 @@ class Process:
             caps: As for ``Process``.
             vectorised: As for ``Process``.
             measures: As for ``Process``. The rate of an event, as a level, counts how often it happens.
+            observe: As for ``Process``.
+            period: As for ``Process``.
         """
-        process = cls(start, actions, events, caps=caps, vectorised=vectorised, measures=measures)
+        process = cls(
+            start,
+            actions,
+            events,
+            caps=caps,
+            vectorised=vectorised,
+            measures=measures,
+            observe=observe,
+            period=period,
+        )
         if not callable(reward_rate):
             process.reward_rate = _Constant(reward_rate)
         else:
@@ -148,12 +187,14 @@ class Process:
     @classmethod
     def from_step(
         cls,
-        start: Hashable,
+        start: Any,
         actions: Actions | spaces.Space[Any],
         step: Callable[[Any, Any, Any], Any],
         *,
         caps: Caps | None = None,
         measures: Measures | None = None,
+        observe: Callable[[Any], Any] | None = None,
+        period: float | None = None,
         compiled: bool = True,
     ) -> "Process":
         """A process as one step of a simulation. It is solved exactly if every draw is discrete.
@@ -171,12 +212,14 @@ class Process:
 
         Args:
             start: As for ``Process``. Its variables may be real numbers.
-            actions: As for ``Process``; or a ``MultiDiscrete``, ``MultiBinary`` or ``Box``, whose labels are
-                tuples.
+            actions: As for ``Process``; or a ``MultiDiscrete``, ``MultiBinary`` or ``Box``, whose actions are
+                tuples; or a ``Dict`` of such spaces, whose actions are dicts of numbers and arrays.
             step: ``step(state, action, rng)`` returns ``(next_state, reward, cost)``. The cost may be left out,
                 and is then 1. ``rng`` has the names of NumPy's ``Generator``, and is the only source of chance.
             caps: As for ``Process``.
             measures: As for ``Process``.
+            observe: As for ``Process``.
+            period: As for ``Process``.
             compiled: Whether to turn the functions into machine code where that is possible. The results are the
                 same either way.
         """
@@ -185,7 +228,10 @@ class Process:
         if isinstance(actions, spaces.Discrete):
             actions = range(int(actions.start), int(actions.start + actions.n))
         given: Any = VectorActions(actions) if isinstance(actions, spaces.Space) else actions
-        process = cls(start, given, Replay(step), caps=caps, measures=measures)
+        process = cls(
+            start, given, Replay(step), caps=caps, measures=measures, observe=observe, period=period
+        )
+        process.outcomes = Replay(step, process.start)
         process.step, process.compiled = step, compiled
         process.vectors = given if isinstance(given, VectorActions) else None
         return process
@@ -195,11 +241,29 @@ class Process:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A process that an earlier version pickled lacks some attributes."""
-        unset = dict.fromkeys(("fixed_labels", "step", "vectors", "outline"))
-        vars(self).update(unset | {"compiled": True, "random_durations": True, "kept": {}} | state)
+        unset = dict.fromkeys(
+            ("fixed_labels", "step", "vectors", "outline", "observe", "period", "draw_start")
+        )
+        defaults = {"compiled": True, "random_durations": True, "is_mutable": False, "kept": {}}
+        vars(self).update(unset | defaults | state)
 
     def __repr__(self) -> str:
         return f"Process(start={self.start!r})"
+
+    def label(self, state: Any) -> Any:
+        """A state in the hashable form under which a model and a solution list it."""
+        return frozen(state, self.start)
+
+    def observed(self, label: Any) -> Any:
+        """What a policy is given in the state with this label."""
+        state = thawed(label)
+        return state if self.observe is None else self.observe(state)
+
+    def is_lottery(self, answer: object) -> bool:
+        """Whether a policy's answer gives the chances of actions. A dict of an action's named parts does not."""
+        if not isinstance(answer, Mapping):
+            return False
+        return not (self.vectors and self.vectors.is_named and all(isinstance(key, str) for key in answer))
 
     def capped(self, caps: Caps) -> "Process":
         """The same process with further caps, for instance to solve one that is simulated without them."""
@@ -210,10 +274,7 @@ class Process:
     def _set_caps(self, caps: Caps) -> None:
         self.caps: dict[str, tuple[float, float]] = {}
         start = variables_of(self.start)
-        for name, cap in caps.items():
-            if name not in start:
-                known = listing(start, len(start), 12)
-                raise ModelError(f"There is no variable {name!r} to cap. The state has {known}.")
+        for name, cap in _by_variable(caps, self.variables).items():
             ends: Any = tuple(cap) if isinstance(cap, tuple | list) else (-math.inf, cap)
             if len(ends) != 2 or not all(isinstance(value, Real) for value in (*ends, start[name])):
                 raise ModelError(f"The cap on {name} must be a number or (lowest, highest), on a number.")
@@ -224,7 +285,42 @@ class Process:
                     raise ModelError(f"The cap on {name} must be a whole number, not {cap!r}.")
                 ends = tuple(int(end) if math.isfinite(end) else end for end in ends)
             self.caps[name] = ends
-        self._limits = [(self.variables.index(name), *ends) for name, ends in self.caps.items()]
+        places = {name: place for place, name in enumerate(self.variables)}
+        self._limits = [(places[name], *ends) for name, ends in self.caps.items()]
+
+
+def _by_variable(caps: Caps, variables: Sequence[str]) -> Caps:
+    """A cap on an array or a tuple is one on each of its entries."""
+    known = set(variables)
+    found: dict[str, float | tuple[float, float]] = {}
+    for name, cap in caps.items():
+        entries = [name] if name in known else [each for each in variables if each.startswith(f"{name}[")]
+        if not entries:
+            names = listing(variables, len(variables), 12)
+            raise ModelError(f"There is no variable {name!r} to cap. The state has {names}.")
+        found |= dict.fromkeys(entries, cap)
+    return found
+
+
+def drawn_start(process: Process, key: int) -> Any:
+    """The label of a first state."""
+    if process.draw_start is None:
+        return process.start
+    return within_caps(process, process.label(process.draw_start(Draws(key))))
+
+
+def possible_starts(process: Process) -> list[Any]:
+    """Every first state, beginning with ``process.start``."""
+    draw = process.draw_start
+    if draw is None:
+        return [process.start]
+    try:
+        outcomes = Replay(lambda _state, _action, rng: (draw(rng), 0), process.start)(None, None)
+    except ModelError as error:
+        raise ModelError(
+            f"The starts cannot be listed. Give one fixed start to solve the process. {error}"
+        ) from None
+    return list(dict.fromkeys([process.start, *(within_caps(process, outcome[1]) for outcome in outcomes)]))
 
 
 def offered(process: Process, state: Any) -> dict[Any, bool]:
@@ -244,7 +340,7 @@ def offered(process: Process, state: Any) -> dict[Any, bool]:
 
 
 def _flags(process: Process, state: Any) -> dict[Any, bool]:
-    given = process.actions(state)
+    given = process.actions(thawed(state) if process.is_mutable else state)
     if isinstance(given, range) and len(given) <= MOST_GIVEN:
         return dict.fromkeys(given, True)
     if isinstance(given, Mapping):
@@ -258,11 +354,11 @@ def transition(
     """A next state, reward and cost, drawn from a key. ``recall`` may stand in for ``possible``."""
     if process.step is not None:
         try:
-            target, reward, cost = _inspector(process)(_stepped, state, process.step, action, key)
+            target, reward, cost = inspector_of(process)(_stepped, state, process.step, action, key)
         except Exception as error:
             error.add_note(f"This happened for {_pair(state, action)}.")
             raise
-        return _settled(process, target, state, action), reward, cost
+        return settled(process, target, state, action), reward, cost
     outcomes, total, flow = recall(state, action) if recall else possible(process, state, action)
     rng = Draws(key)
     level, below, drawn = rng.random() * total, 0.0, outcomes[0]
@@ -277,10 +373,10 @@ def transition(
 
 
 def _stepped(state: Any, step: Callable[..., Any], action: Any, key: int) -> tuple[Any, float, float]:
-    return parts_of(step(state, action, Draws(key)))
+    return parts_of(step(thawed(state), thawed(action), Draws(key)))
 
 
-def _inspector(process: Process) -> Inspector:
+def inspector_of(process: Process) -> Inspector:
     if "inspector" not in process.kept:
         remedy = "Draw only from the rng that the step is given, and keep in the state all that lasts."
         if process.step is None:
@@ -291,7 +387,9 @@ def _inspector(process: Process) -> Inspector:
 
 
 def _given(process: Process, state: Any, action: Any) -> tuple[list[Any], Any]:
-    given = process.outcomes(state, action)
+    if process.step is not None:  # A replay thaws the state for each run of the step.
+        return list(process.outcomes(state, action)), 0.0
+    given = process.outcomes(thawed(state) if process.is_mutable else state, action)
     given = (
         list(islice(given, MOST_GIVEN + 1))
         if isinstance(given, Iterable)
@@ -299,12 +397,12 @@ def _given(process: Process, state: Any, action: Any) -> tuple[list[Any], Any]:
         if given is None
         else [given]
     )
-    return given, process.reward_rate(state, action) if process.reward_rate else 0.0
+    return given, process.reward_rate(thawed(state), action) if process.reward_rate else 0.0
 
 
 def possible(process: Process, state: Any, action: Any) -> tuple[list[Outcome], float, float]:
     """An action's checked outcomes, the sum of their probabilities or rates, and the reward per unit time."""
-    return _inspector(process)(_possible, state, process, action)
+    return inspector_of(process)(_possible, state, process, action)
 
 
 def _possible(state: Any, process: Process, action: Any) -> tuple[list[Outcome], float, float]:
@@ -333,7 +431,7 @@ def _possible(state: Any, process: Process, action: Any) -> tuple[list[Outcome],
             sound = False
         if not sound:
             raise ModelError(_fault(outcome, timed, _pair(state, action)))
-        found.append((weight, _settled(process, target, state, action), reward, cost))
+        found.append((weight, settled(process, target, state, action), reward, cost))
         total += weight
     if timed and not total:
         raise ModelError(
@@ -353,31 +451,38 @@ def _possible(state: Any, process: Process, action: Any) -> tuple[list[Outcome],
 def levels_of(process: Process, state: Any, action: Any) -> dict[str, float]:
     """The level of each measure while an action lasts."""
     return {
-        name: one_figure(partial(_on_one, process, level), state, action, f"The measure {name!r}")
+        name: one_figure(
+            partial(_on_one, process, level), thawed(state), thawed(action), f"The measure {name!r}"
+        )
         for name, level in process.measures.items()
     }
 
 
-def _settled(process: Process, target: Any, state: Any, action: Any) -> Any:
+def settled(process: Process, target: Any, state: Any, action: Any) -> Any:
     """A next state of the start's type, hashable, and within the caps."""
-    if process.vectorised or process.step is not None:
-        target = plain_state(target)
+    if process.vectorised or process.is_mutable or process.step is not None:
+        target = frozen(target, process.start)
     if type(target) is tuple and process._named_type and len(target) == len(process.start):
         target = tuple.__new__(process._named_type, target)
     try:
         hash(target)
     except TypeError:
         _require_hashable(target, f"A next state of {_pair(state, action)}")
-    if process._limits:
-        values, moved = values_of(target), False
-        if len(values) != len(process.variables):
-            raise ModelError(f"{target!r}, after {_pair(state, action)}, has other variables than the start.")
-        for place, low, high in process._limits:
-            if not low <= values[place] <= high:
-                values[place], moved = low if values[place] < low else high, True
-        if moved:
-            return with_values(target, iter(values))
-    return target
+    if process._limits and len(values_of(target)) != len(process.variables):
+        raise ModelError(f"{target!r}, after {_pair(state, action)}, has other variables than the start.")
+    return within_caps(process, target)
+
+
+def within_caps(process: Process, label: Any) -> Any:
+    if not process._limits:
+        return label
+    values = values_of(label)
+    moved = False
+    for place, low, high in process._limits:
+        if not low <= values[place] <= high:
+            values[place] = low if values[place] < low else high
+            moved = True
+    return with_values(label, iter(values)) if moved else label
 
 
 def _on_one(process: Process, function: Callable[..., Any], state: Any, *others: Any) -> Any:
@@ -391,16 +496,6 @@ def _on_one(process: Process, function: Callable[..., Any], state: Any, *others:
         with suppress(AttributeError, TypeError, ArithmeticError):
             return function(state, *others)
     return function(with_values(state, (np.array(value).view(Column) for value in values_of(state))), *others)
-
-
-def plain_state(state: Any) -> Any:
-    """The state with Python's numbers in place of NumPy's."""
-    if type(state) is int or (isinstance(state, tuple) and all(type(value) is int for value in state)):
-        return state
-    values = values_of(state)
-    if not any(isinstance(value, np.generic | np.ndarray) for value in values):
-        return state
-    return with_values(state, (v.item() if hasattr(v, "item") and not v.ndim else v for v in values))
 
 
 def _fault(outcome: Any, timed: bool, where: str) -> str:
@@ -426,7 +521,7 @@ def _require_hashable(value: Any, what: str) -> None:
         hash(value)
     except TypeError:
         raise ModelError(
-            f"{what} is {value!r:.200}, which is unhashable. Use tuples in place of lists, dicts and arrays."
+            f"{what} is {value!r:.200}, which is unhashable. Keep to the start's kinds of container."
         ) from None
 
 

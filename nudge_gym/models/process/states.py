@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nudge_gym.models.process.frozen import Frozen, frozen
+
 CHUNK = 65_536
 """States are made this many at a time, so that iterating needs little memory."""
 _PLAIN = frozenset({int, bool, float, str, np.int64, np.ndarray})
@@ -17,9 +19,11 @@ _PLAIN = frozenset({int, bool, float, str, np.int64, np.ndarray})
 
 def variables_of(state: Any, name: str = "") -> dict[str, Any]:
     """The innermost values of a state, by name: ``stock``, ``orders[1]``, ``state[0]`` or just ``state``."""
-    fields = _fields(state)
+    fields = field_names(state)
     if fields is not None:
-        parts = [(f"{name}.{field}" if name else field, getattr(state, field)) for field in fields]
+        values = state if isinstance(state, tuple) else [getattr(state, field) for field in fields]
+        names = (f"{name}.{field}" if name else field for field in fields)
+        parts = list(zip(names, values, strict=True))
     elif isinstance(state, tuple):
         parts = [(f"{name or 'state'}[{place}]", part) for place, part in enumerate(state)]
     else:
@@ -30,7 +34,7 @@ def variables_of(state: Any, name: str = "") -> dict[str, Any]:
 def values_of(state: Any) -> list[Any]:
     """The values of ``variables_of``, found more quickly."""
     if not isinstance(state, tuple):
-        fields = _fields(state)
+        fields = field_names(state)
         return [state] if fields is None else values_of(tuple(getattr(state, field) for field in fields))
     values = []
     for part in state:
@@ -43,16 +47,26 @@ def values_of(state: Any) -> list[Any]:
 
 def with_values(state: Any, values: Iterator[Any]) -> Any:
     """A state of the same shape that holds the next values."""
-    fields = _fields(state)
+    fields = field_names(state)
     if isinstance(state, tuple):
-        parts = [with_values(part, values) for part in state]
+        parts = [next(values) if type(part) in _PLAIN else with_values(part, values) for part in state]
+        if isinstance(state, Frozen):
+            return Frozen.of(state.form, parts)
         return tuple(parts) if fields is None else type(state)(*parts)
     if fields is None:
         return next(values)
     return dataclasses.replace(state, **{name: with_values(getattr(state, name), values) for name in fields})
 
 
-def _fields(state: Any) -> Sequence[str] | None:
+def parts_of_state(state: Any) -> Sequence[Any] | None:
+    """The items of a tuple or the fields of a dataclass, or ``None`` for one value."""
+    if isinstance(state, tuple):
+        return state
+    fields = field_names(state)
+    return None if fields is None else [getattr(state, field) for field in fields]
+
+
+def field_names(state: Any) -> Sequence[str] | None:
     if isinstance(state, tuple):
         return getattr(state, "_fields", None)
     if hasattr(type(state), "__dataclass_fields__"):
@@ -145,6 +159,7 @@ class StateTable(Sequence[Any]):
         return number
 
     def _find(self, state: Any) -> int:
+        state = frozen(state, self.example)
         values = values_of(state)
         if len(values) != len(self.columns) or any(np.ndim(value) for value in values):
             return -1
@@ -155,6 +170,7 @@ class StateTable(Sequence[Any]):
     def _made(self, part: slice) -> Iterator[Any]:
         rows = zip(*(column[part].tolist() for column in self.columns.values()), strict=True)
         example = self.example
-        if isinstance(example, tuple) and list(example) == values_of(example):
+        is_flat = isinstance(example, tuple) and list(example) == values_of(example)
+        if is_flat and not isinstance(example, Frozen):
             return map(partial(tuple.__new__, type(example)), rows)
         return (with_values(example, iter(row)) for row in rows)

@@ -38,10 +38,12 @@ class Block(NamedTuple):
 class Store:
     """States and actions are numbered as they are found. The states before ``expanded`` have their outcomes."""
 
-    def __init__(self, start: NDArray[np.int64], actions: Sequence[Any]) -> None:
+    def __init__(self, starts: NDArray[np.int64], actions: Sequence[Any]) -> None:
         self.actions = {label: number for number, label in enumerate(actions)}
-        self.count, self.expanded, self.n_outcomes = 1, 0, 0
-        self.known, self.slots = start.reshape(1, -1), np.zeros(0, np.int32)
+        self.known = np.atleast_2d(starts)
+        self.count = len(self.known)
+        self.expanded = self.n_outcomes = 0
+        self.slots = np.zeros(0, np.int32)
         self._blocks: list[Block] = []
 
     @property

@@ -5,16 +5,20 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process.growth import excess_of
 from nudge_gym.models.process.listing import Search, action_order
 from nudge_gym.models.process.purity import ImpureError
-from nudge_gym.models.process.statement import Process, offered, transition
+from nudge_gym.models.process.statement import Process, drawn_start, offered, transition
+from nudge_gym.models.process.vectors import VectorActions
 from nudge_gym.models.process.walk import Replay
 
 MOST_STATES, MOST_OUTCOMES, MOST_RUNS = 10_000, 300_000, 80_000
 """A survey lists at most this many states, outcomes, and runs of a step. That takes about a second."""
+FEW_VARIABLES, MUTABLE_WEIGHT = 16, 3
+"""A run counts once more for each this many variables, and this many times more if its state must be thawed."""
 MOST_LENGTH = 200
 """Nor does it follow a state that has gained this many variables, letters or binary digits."""
 MOST_VECTORS = 256
@@ -36,7 +40,7 @@ def survey(process: Process) -> Survey:
         return Survey([process.start, *_walked(process, 1)], list(process.outline.labels), False)
     if process.vectors is None or process.vectors.count <= MOST_VECTORS:
         found = _listed(process)
-    if not found.complete and process.step is not None:
+    if not found.complete and (process.step is not None or process.draw_start is not None):
         states = list(dict.fromkeys([*found.states, *_walked(process, WALKS)]))
         labels = dict.fromkeys(found.labels)
         for state in (process.start, *states[len(found.states) :]) if process.vectors is None else ():
@@ -48,9 +52,16 @@ def survey(process: Process) -> Survey:
 
 def _listed(process: Process) -> Survey:
     if process.step is not None:
-        replay, process = Replay(process.step, MOST_RUNS), copy.copy(process)
+        runs = MOST_RUNS // (
+            1 + len(process.variables) // FEW_VARIABLES + MUTABLE_WEIGHT * process.is_mutable
+        )
+        replay = Replay(process.step, process.start, runs)
+        process = copy.copy(process)
         process.outcomes = replay
-    search = Search(process)
+    try:
+        search = Search(process)
+    except ModelError:  # The start is drawn from too many to list.
+        return Survey([process.start], [], False)
     while not search.finished and search.expanded < MOST_STATES and search.n_outcomes < MOST_OUTCOMES:
         if excess_of(search.states[-1], process.start) > MOST_LENGTH:
             break
@@ -69,17 +80,23 @@ def random_action(process: Process, state: Any, rng: np.random.Generator) -> Any
     if (vectors := process.vectors) is None:
         labels = [label for label, available in offered(process, state).items() if available]
         return labels[rng.integers(len(labels))]
-    low, high = np.array(vectors.low), np.array(vectors.high)
-    if not vectors.real:
-        return vectors.label(rng.integers(low, high, endpoint=True))
+    return vectors.label(random_parts(vectors, rng, 1)[0])
+
+
+def random_parts(vectors: VectorActions, rng: np.random.Generator, count: int) -> NDArray[np.float64]:
+    """Rows of random actions. A part with no bound stays near 0."""
+    low = np.array(vectors.low, float)
+    high = np.array(vectors.high, float)
     low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 2)
-    return vectors.label(rng.uniform(low, np.where(np.isfinite(high), high, low + 2)))
+    drawn = rng.uniform(low, np.where(np.isfinite(high), high, low + 2) + vectors.whole, (count, len(low)))
+    return np.where(vectors.whole, np.floor(drawn), drawn)
 
 
 def _walked(process: Process, walks: int) -> list[Any]:
     rng, states, failures = np.random.default_rng(0), [], []
-    for _ in range(walks):
-        state = process.start
+    for walk in range(walks):
+        state = drawn_start(process, walk)
+        states += [state] if process.draw_start else []
         try:
             for _ in range(STEPS):
                 action = random_action(process, state, rng)

@@ -1,15 +1,14 @@
-"""What the kernels cannot say in Python: states in rows of memory, and the bits of the random keys."""
+"""What the kernels cannot say in Python: states and actions in rows of memory."""
 
-import ctypes
+import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import cython_special
 
-from nudge_gym.models.process import draws
-from nudge_gym.models.process.compiler import containers
+from nudge_gym.models.process.compiler import containers, memory
 from nudge_gym.models.process.compiler.arithmetic import (
     as_number,
     both,
@@ -18,165 +17,33 @@ from nudge_gym.models.process.compiler.arithmetic import (
     is_below,
     is_whole,
     pick,
-    unchecked,
 )
-from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS
-from nudge_gym.models.process.compiler.kernel import link
-from nudge_gym.models.process.compiler.library import in_c, intrinsic
+from nudge_gym.models.process.compiler.broadcasting import FLOATS, INTEGERS, as_array, elementwise, fixed
+from nudge_gym.models.process.compiler.library import intrinsic
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.values import (
     EXACT_BELOW,
     FLAG,
     REAL,
     WHOLE,
+    Array,
     Intrinsic,
     Items,
     Memory,
     Number,
     Refusal,
-    Span,
+    Unusable,
+    has_attributes,
     is_constant,
     kind_of,
     record_fields,
     tuple_of,
+    unknown,
 )
+from nudge_gym.models.process.frozen import Frozen, is_array
 from nudge_gym.models.process.layout import Layout
-from nudge_gym.models.process.statement import Process
-from nudge_gym.models.process.walk import Walk
-
-CELLS = 2048
-"""A count with constant parameters is read from a table of this many equal ranges of its uniform number."""
-COUNTS = 512
-"""A listing reads the chances of counts below this from a table."""
-UNDECIDED = -1
-"""In that table, a range within which the count changes."""
-
-
-def _link_special(name: str) -> None:
-    """SciPy offers these to compiled code. Their second argument is unused."""
-    capsule, api = cython_special.__pyx_capi__[name], ctypes.pythonapi
-    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
-    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", api)
-    )
-    link(f"scipy_{name}", pointer(capsule, label))
-    ALL_FUNCTIONS[getattr(cython_special, name)] = in_c(f"scipy_{name}", getattr(cython_special, name))
-
-
-_link_special("ndtri")
-_link_special("gammaln")
-
-
-def _signed(bits: int) -> int:
-    return bits - 2**64 * (bits >= 2**63)
-
-
-def _scrambled(m: Machine, z: str) -> str:
-    for shift, factor in ((30, draws.FIRST_FACTOR), (27, draws.SECOND_FACTOR), (31, 1)):
-        z = m.emit(f"xor i64 {z}, {m.emit(f'lshr i64 {z}, {shift}')}")
-        z = m.emit(f"mul i64 {z}, {_signed(factor)}")
-    return z
-
-
-@intrinsic
-def use_key(m: Machine, keys: Memory, index: Any, time: Any = None) -> None:
-    """Draw from this key from now on or, with a time, from ``mixed(key, time)``."""
-    key = m.emit(f"bitcast double {containers.get_item(m, keys, index).name} to i64")
-    if time is not None:
-        offset = m.emit(f"mul i64 {m.integer(unchecked(m, operator.add, time, 1))}, {_signed(draws.GOLDEN)}")
-        key = _scrambled(m, m.emit(f"add i64 {key}, {offset}"))
-    m.block.append(f"store i64 {key}, i64* %key")
-
-
-@intrinsic
-def _uniform(m: Machine) -> Number:
-    m.draws += 1
-    key = m.emit(f"add i64 {m.emit('load i64, i64* %key')}, {_signed(draws.GOLDEN)}")
-    m.block.append(f"store i64 {key}, i64* %key")
-    top = Number(m.emit(f"sitofp i64 {m.emit(f'lshr i64 {_scrambled(m, key)}, 12')} to double"), REAL)
-    return unchecked(m, operator.mul, unchecked(m, operator.add, top, 0.5, REAL), 2.0**-52, REAL)
-
-
-@intrinsic
-def _tabled(m: Machine, quantile: Callable[..., int], u: Number, parameters: Any) -> Any:
-    """A quantile rises with ``u``, so where it is the same at both ends of a range, it is that throughout."""
-    given = [
-        containers.items_of(m, each)
-        if containers.is_sequence(each) and is_constant(containers.length(m, each))
-        else each
-        for each in containers.fixed_items(m, parameters)
-    ]
-    if not all(is_constant(*each) if isinstance(each, tuple) else is_constant(each) for each in given):
-        return UNDECIDED
-    table = [UNDECIDED] * CELLS
-
-    def fill(first: int, last: int, low: int, high: int) -> None:
-        if low == high:
-            table[first:last] = [low] * (last - first)
-        elif last - first > 1:
-            middle = (first + last) // 2
-            between = quantile(middle / CELLS, *given)
-            fill(first, middle, low, between)
-            fill(middle, last, between, high)
-
-    try:
-        ends = quantile(0.0, *given), quantile(1 - 1 / CELLS, *given)
-    except ValueError:
-        m.fail()
-    if ends[1] - ends[0] > CELLS // 2:
-        return UNDECIDED
-    fill(0, CELLS - 1, *ends)
-    return m.look_up(table, unchecked(m, operator.mul, u, CELLS))
-
-
-class CompiledDraws(draws.Draws):
-    _uniform = _uniform
-
-    def _invert(self, quantile: Callable[..., int], *parameters: Any) -> int:
-        u = _uniform()
-        count = _tabled(quantile, u, parameters)
-        return quantile(u, *parameters) if count == UNDECIDED else count
-
-
-@intrinsic
-def _known_chance(m: Machine, formula: Callable[..., float], count: Any, parameters: Any) -> Any:
-    """The chance of a small count under constant parameters, or else ``UNDECIDED``."""
-    given = containers.fixed_items(m, parameters)
-    if not is_constant(*given):
-        return UNDECIDED
-    table = [_or_undecided(formula, n, *given) for n in range(COUNTS)]
-    return pick(m, m.select(compare(m, operator.lt, count, COUNTS), count, COUNTS), [*table, UNDECIDED])
-
-
-def _or_undecided(formula: Callable[..., float], *arguments: Any) -> float:
-    try:
-        return formula(*arguments)
-    except (ValueError, OverflowError):
-        return UNDECIDED
-
-
-class CompiledWalk(Walk):
-    _uniform = _uniform
-
-    def _chance_of(self, formula: Callable[..., float], count: int, *parameters: Any) -> float:
-        chance = _known_chance(formula, count, parameters)
-        return formula(count, *parameters) if chance == UNDECIDED else chance
-
-
-@intrinsic
-def walk_on(_m: Machine, *arrays: Memory) -> Walk:
-    return CompiledWalk(*arrays)
-
-
-@intrinsic
-def counted(_m: Machine, count: int) -> Span:
-    """``range(count)``, for a loop that is too large to unroll."""
-    return Span(0, count, 1)
-
-
-@intrinsic
-def require(m: Machine, condition: Any) -> None:
-    m.require(containers.truth(m, condition))
+from nudge_gym.models.process.states import field_names, parts_of_state
+from nudge_gym.models.process.vectors import Member, VectorActions
 
 
 @intrinsic
@@ -198,86 +65,257 @@ def option_at(m: Machine, options: Any, place: Any) -> Any:
     return containers.element(m, options, place)
 
 
+@intrinsic
+def write(m: Machine, array: Memory, at: Any, pieces: Any) -> None:
+    """Put some numbers and flat arrays end to end."""
+    row = _window(m, array, at)
+    for piece in containers.fixed_items(m, pieces):
+        if isinstance(piece, Array):
+            memory.copy_into(m, row, piece)
+        else:
+            memory.store(m, row, (0,), piece)
+        row = memory.shifted(m, row, 0, piece.shape[0] if isinstance(piece, Array) else 1)
+
+
+def _window(m: Machine, array: Memory, at: Any) -> Array:
+    """The entries from a place on. Its shape is not used."""
+    return Array(m.address(array.name, at), 0, (0,), (1,), FLOATS, frozenset())
+
+
+def _part_of(m: Machine, row: Array, first: int, shape: tuple[int, ...]) -> Array:
+    return replace(memory.shifted(m, row, 0, first), shape=shape, strides=memory.strides_of(shape))
+
+
+@dataclass(frozen=True)
+class _Leaf:
+    """A value or an array of a layout."""
+
+    first: int
+    shape: tuple[int, ...]
+    """Empty for one value."""
+
+    @property
+    def columns(self) -> range:
+        return range(self.first, self.first + math.prod(self.shape))
+
+
+def _leaves(layout: Layout) -> list[_Leaf]:
+    if layout.whole_state:
+        raise Refusal(
+            "its states, or what is observed of them, differ in shape",
+            "Give every one the same variables: use an array of counts, or pad a list with zeros.",
+        )
+    leaves: list[_Leaf] = []
+
+    def visit(example: Any) -> None:
+        parts = None if is_array(example) else parts_of_state(example)
+        for part in parts or ():
+            visit(part)
+        if parts is None:
+            leaves.append(
+                _Leaf(
+                    leaves[-1].columns.stop if leaves else 0, np.shape(example) if is_array(example) else ()
+                )
+            )
+
+    visit(layout.start)
+    if any(leaf.shape and leaf.first in layout.names for leaf in leaves):
+        raise Refusal("its state has an array of names or objects", "Use a list, or an array of numbers.")
+    return leaves
+
+
 def reader(layout: Layout) -> Any:
-    """``read(rows, at)`` gives the state whose numbers begin there."""
+    """``read(rows, at)`` gives a new copy of the state whose numbers begin there."""
 
     def read(m: Machine, rows: Memory, at: Any) -> Any:
-        if layout.whole_state:
-            raise Refusal(
-                "its states differ in shape", "Give every state the same variables, padded with zeros."
-            )
-        values = []
-        for place, kind in enumerate(layout.kinds):
-            number = containers.get_item(m, rows, unchecked(m, operator.add, at, place))
-            if kind is object:
-                names = m.watch.hold(layout.names[place])
-                known = both(
-                    m, compare(m, operator.ge, number, 0), compare(m, operator.lt, number, len(names))
-                )
-                m.require(known)
-                values.append(pick(m, m.select(known, number, 0), names))
-            else:
-                if kind is bool:
-                    m.require(
-                        either(m, compare(m, operator.eq, number, 0), compare(m, operator.eq, number, 1))
-                    )
-                values.append(
-                    Number(number.name, FLAG if kind is bool else REAL if kind is float else WHOLE | REAL)
-                )
-        return _shaped(m, layout.start, iter(values))
+        row = _window(m, rows, at)
+        values = [
+            _read_array(m, layout, row, leaf) if leaf.shape else _read_value(m, layout, row, leaf.first)
+            for leaf in _leaves(layout)
+        ]
+        return _built(m, layout.start, iter(values))
 
     return Intrinsic(read)
 
 
-def _parts(m: Machine, example: Any, state: Any) -> Any:
-    """The parts of a state at a level where the example has parts, or else ``None``."""
-    if isinstance(example, tuple):
-        return containers.fixed_items(m, state)
-    if hasattr(type(example), "__dataclass_fields__"):
-        if record_fields(type(example)) != list(type(example).__match_args__):
-            raise Refusal("its state is not a plain frozen dataclass", "Use a NamedTuple.")
-        return containers.fields_of(m, state)
-    return None
+def _read_value(m: Machine, layout: Layout, row: Array, place: int) -> Any:
+    number = memory.load(m, row, (place,))
+    kind = layout.kinds[place]
+    if kind is object:
+        names = m.watch.hold(layout.names[place])
+        known = both(m, compare(m, operator.ge, number, 0), compare(m, operator.lt, number, len(names)))
+        m.require(known)
+        return pick(m, m.select(known, number, 0), names)
+    if kind is bool:
+        m.require(_is_flag(m, number))
+    return Number(number.name, FLAG if kind is bool else REAL if kind is float else WHOLE | REAL)
 
 
-def _shaped(m: Machine, example: Any, values: Iterator[Any]) -> Any:
-    if (parts := _parts(m, example, example)) is None:
+def _is_flag(m: Machine, number: Number) -> Any:
+    return either(m, compare(m, operator.eq, number, 0), compare(m, operator.eq, number, 1))
+
+
+def _read_array(m: Machine, layout: Layout, row: Array, leaf: _Leaf) -> Array:
+    kind = layout.kinds[leaf.first]
+    if kind is not float:
+        flat = _part_of(m, row, leaf.first, (len(leaf.columns),))
+        fits = _is_flag if kind is bool else is_whole
+        memory.loop(m, flat.shape[0], lambda place: m.require(fits(m, memory.load(m, flat, (place,)))))
+    part = _part_of(m, row, leaf.first, leaf.shape)
+    return memory.copy_on_write(m, replace(part, kinds=memory.promoted(frozenset({kind}))))
+
+
+def _built(m: Machine, example: Any, values: Iterator[Any]) -> Any:
+    """What ``thawed`` gives for a label like the example, with these leaves."""
+    parts = None if is_array(example) else parts_of_state(example)
+    if parts is None:
         return next(values)
-    inner = [_shaped(m, part, values) for part in parts]
-    return (
-        tuple_of(inner, type(example)) if isinstance(example, tuple) else Items(type(example), tuple(inner))
-    )
+    inner = tuple(_built(m, part, values) for part in parts)
+    kind = example.form.kind if isinstance(example, Frozen) else type(example)
+    if issubclass(kind, tuple):
+        return tuple_of(inner, kind)
+    if kind is list:
+        return m.allocate(list, inner)
+    names = example.form.keys if isinstance(example, Frozen) else field_names(example) or ()
+    if record_fields(kind) == list(names):
+        return Items(kind, inner)
+    if not names or record_fields(kind) is not None or (issubclass(kind, dict) and kind is not dict):
+        raise Refusal(
+            f"its state has a {kind.__name__}", "Use a list, an array, a plain dict or a plain dataclass."
+        )
+    return m.allocate(kind, map(tuple_of, zip(names, inner, strict=True)))
 
 
-def _leaves(m: Machine, example: Any, state: Any) -> list[Any]:
-    if (parts := _parts(m, example, example)) is None:
-        return [state]
-    if kind_of(state) is not type(example) and not (kind_of(state) is tuple and isinstance(example, tuple)):
-        raise Refusal("its next state is not of the start's type", f"Return a {type(example).__name__}.")
-    given = _parts(m, example, state)
+def _taken_apart(m: Machine, example: Any, value: Any) -> list[Any]:
+    """The leaves of a value that is shaped like the example."""
+    parts = None if is_array(example) else parts_of_state(example)
+    if parts is None:
+        return [value]
+    if isinstance(value, Unusable):
+        raise unknown("", value)
+    kind = example.form.kind if isinstance(example, Frozen) else type(example)
+    if issubclass(kind, tuple | list) and containers.is_sequence(value):
+        given: Sequence[Any] = containers.fixed_items(m, value)
+        is_alike = kind_of(value) is kind or record_fields(kind_of(value)) is None
+    else:
+        is_alike = kind_of(value) is kind
+        given = _fields_of(m, example, value) if is_alike else ()
+    if not is_alike:
+        raise Refusal("its next state is not of the start's type", f"Return a {kind.__name__}.")
     m.require(len(given) == len(parts))
-    return [leaf for part, each in zip(parts, given, strict=True) for leaf in _leaves(m, part, each)]
+    return [leaf for part, each in zip(parts, given, strict=True) for leaf in _taken_apart(m, part, each)]
 
 
-def numberer(process: Process, layout: Layout) -> Any:
-    """``numbers(state)`` gives the row of a next state, within the caps."""
+def _fields_of(m: Machine, example: Any, value: Any) -> Sequence[Any]:
+    if record_fields(kind_of(value)) is not None:
+        return containers.fields_of(m, value)
+    if kind_of(value) is not dict and not has_attributes(value):
+        raise Refusal("its next state is an object from outside", "Make a new one.")
+    fields = dict(containers.pairs_of(m, value))
+    names = example.form.keys if isinstance(example, Frozen) else field_names(example) or ()
+    m.require(fields.keys() == set(names))
+    return [fields[name] for name in names]
+
+
+def numberer(layout: Layout, caps: dict[str, tuple[float, float]], keeps_types: bool = False) -> Any:
+    """``numbers(state)`` gives the pieces of a row, within the caps. A listed state ``keeps_types``."""
+    lows, highs = np.array([caps.get(name, (-np.inf, np.inf)) for name in layout.variables], float).T
+
+    def settled(m: Machine, kind: type, value: Any, low: Any, high: Any) -> Any:
+        value = as_number(m, value)
+        if not (is_constant(low) and low == -np.inf):
+            value = m.select(compare(m, operator.lt, value, low), low, value)
+        if not (is_constant(high) and high == np.inf):
+            value = m.select(compare(m, operator.gt, value, high), high, value)
+        m.require(is_below(m, value, np.inf if kind is float else EXACT_BELOW))
+        if keeps_types and kind is not float:
+            m.require(is_whole(m, value))
+        return value
+
+    def piece(m: Machine, leaf: _Leaf, value: Any) -> Any:
+        if leaf.first in layout.names:
+            return place_of.function(m, tuple(layout.names[leaf.first]), value)
+        kind = layout.kinds[leaf.first]
+        ends = [_one_or_all(each[leaf.columns]) for each in (lows, highs)]
+        if not leaf.shape:
+            return settled(m, kind, value, *ends)
+        array = fixed(as_array(m, value))
+        m.require(array.shape == leaf.shape)
+        return elementwise(m, lambda *parts: settled(m, kind, *parts), memory.flattened(m, array), *ends)
 
     def numbers(m: Machine, state: Any) -> Any:
-        row = _leaves(m, layout.start, state)
-        for place, name in enumerate(layout.variables):
-            if place in layout.names:
-                row[place] = place_of.function(m, tuple(layout.names[place]), row[place])
-                continue
-            value = as_number(m, row[place])
-            low, high = process.caps.get(name, (-np.inf, np.inf))
-            value = value if low == -np.inf else m.select(compare(m, operator.lt, value, low), low, value)
-            value = value if high == np.inf else m.select(compare(m, operator.gt, value, high), high, value)
-            m.require(is_below(m, value, np.inf if layout.kinds[place] is float else EXACT_BELOW))
-            if (
-                process.step is None and layout.kinds[place] is not float
-            ):  # Listed states keep their own types.
-                m.require(is_whole(m, value))
-            row[place] = value
-        return tuple_of(row)
+        leaves = _leaves(layout)
+        return tuple_of(
+            piece(m, *pair) for pair in zip(leaves, _taken_apart(m, layout.start, state), strict=True)
+        )
 
     return Intrinsic(numbers)
+
+
+def _one_or_all(ends: Any) -> Any:
+    return ends[0].item() if (ends == ends[0]).all() else ends
+
+
+def _fitted(m: Machine, vectors: VectorActions, member: Member, given: Array) -> Array:
+    """A flat member of an action: cut to its bounds if it is real, and checked against them if it is whole."""
+    whole = vectors.whole[member.columns.start]
+
+    def fit(value: Any, low: Any, high: Any) -> Any:
+        cut = m.select(compare(m, operator.lt, value, low), low, value)
+        cut = m.select(compare(m, operator.gt, cut, high), high, cut)
+        m.require(
+            both(m, compare(m, operator.eq, cut, value), is_whole(m, value))
+            if whole
+            else is_below(m, cut, np.inf)
+        )
+        return cut
+
+    ends = [_one_or_all(np.array(each[member.columns], float)) for each in (vectors.low, vectors.high)]
+    return replace(elementwise(m, fit, given, *ends), kinds=INTEGERS if whole else FLOATS)
+
+
+@intrinsic
+def action_at(m: Machine, vectors: VectorActions, actions: Memory, at: Any) -> Any:
+    """The members of the action whose row begins there."""
+    row = _window(m, actions, at)
+    parts = [_part_of(m, row, member.columns.start, (math.prod(member.shape),)) for member in vectors.members]
+    return tuple_of(_fitted(m, vectors, *pair) for pair in zip(vectors.members, parts, strict=True))
+
+
+@intrinsic
+def members_of(m: Machine, vectors: VectorActions, action: Any) -> Any:
+    """The members of an action that a rule gave."""
+    if isinstance(action, Unusable):
+        raise unknown("", action)
+    if kind_of(action) is not dict and not isinstance(action, Frozen):
+        given = [action] if not vectors.is_named else None
+    else:
+        given = _taken_apart(m, vectors.example, action) if vectors.is_named else None
+    if given is None:
+        raise Refusal(
+            "its rule gives chances, or an action of another form than the space's", "Return one action."
+        )
+    members = []
+    for member, value in zip(vectors.members, given, strict=True):
+        array = fixed(as_array(m, value))
+        size = math.prod(array.shape)
+        m.require(
+            size == math.prod(member.shape)
+            and (size == 1 or array.shape == member.shape or not vectors.is_named)
+        )
+        members.append(_fitted(m, vectors, member, memory.flattened(m, array)))
+    return tuple_of(members)
+
+
+@intrinsic
+def action_of(m: Machine, vectors: VectorActions, members: Any) -> Any:
+    """A new copy of an action, as a step is given it."""
+    values: list[Any] = []
+    for member, array in zip(vectors.members, containers.fixed_items(m, members), strict=True):
+        if member.shape and type(vectors.example) is not tuple:
+            shaped = replace(array, shape=member.shape, strides=memory.strides_of(member.shape))
+            values.append(memory.copy_on_write(m, shaped))
+        else:
+            plain = replace(array, kinds=WHOLE if array.kinds == INTEGERS else REAL)
+            values += [memory.load(m, plain, (place,)) for place in range(array.shape[0])]
+    return _built(m, vectors.example, iter(values))

@@ -1,37 +1,65 @@
-"""Actions that are vectors: the labels of a ``MultiDiscrete``, a ``MultiBinary`` or a ``Box``."""
+"""Actions that are a space: a ``MultiDiscrete``, a ``MultiBinary``, a ``Box``, or a ``Dict`` of named parts."""
 
 import math
+from collections.abc import Mapping, Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from nudge_gym.models.errors import ModelError
-from nudge_gym.models.process.draws import SEQUENCES
+from nudge_gym.core.columns import Columns
+from nudge_gym.models.errors import ModelError, listing
+from nudge_gym.models.process.frozen import Frozen, frozen, thawed
+from nudge_gym.models.process.states import variables_of, with_values
 
 MOST_LISTED = 65_536
 """The most vectors that an exact model tries in each state."""
+MOST_PARTS = 20_000
+"""The most numbers in an action. Compiled code keeps its arrays on the stack."""
+ARRAYS = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Box)
+
+
+class Member(NamedTuple):
+    """A number or an array in an action: the keys that lead to it, its shape, and its columns of a row."""
+
+    keys: tuple[str, ...]
+    shape: tuple[int, ...]
+    columns: slice
 
 
 class VectorActions:
-    """A label is a tuple of Python's numbers, or one number if the space has no dimension."""
+    """Labels and rows of a space of actions. A row is in the order of the space's ``Codec``.
+
+    A step gets a number for a space of no dimension, a tuple for one dimension and an array for more. For a ``Dict``
+    it gets a dict of numbers and arrays.
+
+    Attributes:
+        example: The label of the lowest action, which has the shape of them all.
+        names: The name of each column.
+        real: Whether any column is a real number.
+    """
 
     def __init__(self, space: spaces.Space[Any]) -> None:
-        if isinstance(space, spaces.MultiDiscrete):
-            low, high = space.start, space.start + space.nvec - 1
-        elif isinstance(space, spaces.MultiBinary):
-            low, high = np.zeros(space.shape, int), np.ones(space.shape, int)
-        elif isinstance(space, spaces.Box):
-            low, high = space.low, space.high
-        else:
-            raise ModelError(
-                f"A space of actions is a Discrete, MultiDiscrete, MultiBinary or Box, not {space}."
-            )
-        if low.ndim > 1:
-            raise ModelError(f"A vector of actions has one dimension, not the shape {low.shape}. Flatten it.")
-        self.space, self.real, self._scalar = space, low.dtype.kind == "f", not low.ndim
-        self.low, self.high = tuple(low.ravel().tolist()), tuple(high.ravel().tolist())
+        self.space = space
+        self.members = _members(space, (), 0)
+        columns = Columns(space, "action")
+        if columns.size > MOST_PARTS:
+            raise ModelError(f"An action has {columns.size:,} numbers, and the limit is {MOST_PARTS:,}.")
+        self.whole = tuple(columns.whole.tolist())
+        self.real = not all(self.whole)
+        self.low, self.high = (tuple(self._typed(end.tolist())) for end in (columns.low, columns.high))
+        self.is_named = isinstance(space, spaces.Dict)
+        example = frozen(_zeros(space))
+        self.example = tuple(example) if len(space.shape or ()) == 1 else example
+        self.names = tuple(variables_of(self.example, "" if self.is_named else "action"))
+
+    def __reduce__(self) -> tuple[type, tuple[spaces.Space[Any]]]:
+        return VectorActions, (self.space,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.3 pickled the attributes."""
+        vars(self).update(vars(VectorActions(state["space"])))
 
     @property
     def count(self) -> float:
@@ -46,23 +74,78 @@ class VectorActions:
                 "OptimalNudgingAgent, or give a grid of actions as a list."
             )
         ranges = (range(low, high + 1) for low, high in zip(self.low, self.high, strict=True))
-        return [self.label(parts) for parts in product(*ranges)]
+        return [self._shaped(parts) for parts in product(*ranges)]
 
     def label(self, action: Any) -> Any:
-        parts = self.parts(action)
-        return parts[0] if self._scalar else tuple(parts)
+        """The label of an action, or of its row."""
+        return self._shaped(self.parts(action))
 
     def parts(self, action: Any) -> list[Any]:
-        """The numbers of an action. A real part is cut to its bounds; a whole one must keep to them."""
-        if isinstance(action, np.ndarray):
-            action = action.tolist()
-        parts = action if isinstance(action, SEQUENCES) else (action,)
-        if len(parts) != len(self.low):
-            raise ValueError(f"Action {action!r} is outside the action space {self.space}.")
-        label = []
-        for part, low, high in zip(parts, self.low, self.high, strict=True):
-            value = min(max(float(part), low), high)
-            if not (math.isfinite(value) and (self.real or int(value) == part)):
-                raise ValueError(f"Action {action!r} is outside the action space {self.space}.")
-            label.append(value if self.real else int(value))
-        return label
+        """The row of an action. A real part is cut to its bounds; a whole one must keep to them."""
+        given = self._numbers(action)
+        row = []
+        for name, part, low, high, whole in zip(
+            self.names, given, self.low, self.high, self.whole, strict=True
+        ):
+            value = low if part < low else high if part > high else part
+            if not math.isfinite(value) or (whole and int(value) != part):
+                raise self._outside(action, f"{name} is {part!r}")
+            row.append(int(value) if whole else float(value))
+        return row
+
+    def _numbers(self, action: Any) -> list[Any]:
+        if self.is_named and isinstance(action, Mapping | Frozen):
+            named = thawed(action)
+            return [number for member in self.members for number in self._of_member(named, member)]
+        try:
+            numbers = np.asarray(action, float).ravel().tolist()
+        except (TypeError, ValueError):
+            raise self._outside(action, "it is not made of numbers") from None
+        if len(numbers) != len(self.low):
+            raise self._outside(action, f"it has {len(numbers)} numbers, not {len(self.low)}")
+        return numbers
+
+    def _of_member(self, action: Any, member: Member) -> list[float]:
+        value = action
+        for depth, key in enumerate(member.keys):
+            known = dict.fromkeys(
+                each.keys[depth] for each in self.members if each.keys[:depth] == member.keys[:depth]
+            )
+            if not isinstance(value, Mapping) or value.keys() != known.keys():
+                raise self._outside(action, f"its parts must be {listing(map(repr, known), len(known), 12)}")
+            value = value[key]
+        array = np.asarray(value, float)
+        if array.shape != member.shape and not array.size == 1 == math.prod(member.shape):
+            raise self._outside(
+                action, f"{'.'.join(member.keys)} has the shape {array.shape}, not {member.shape}"
+            )
+        return array.ravel().tolist()
+
+    def _shaped(self, parts: Sequence[Any]) -> Any:
+        return tuple(parts) if type(self.example) is tuple else with_values(self.example, iter(parts))
+
+    def _typed(self, row: Sequence[float]) -> list[Any]:
+        return [int(value) if whole else value for value, whole in zip(row, self.whole, strict=True)]
+
+    def _outside(self, action: Any, cause: str) -> ValueError:
+        return ValueError(f"Action {action!r:.300} is outside the action space {self.space!r:.300}: {cause}.")
+
+
+def _members(space: spaces.Space[Any], keys: tuple[str, ...], first: int) -> list[Member]:
+    if isinstance(space, ARRAYS):
+        shape = tuple(space.shape or ())
+        return [Member(keys, shape, slice(first, first + math.prod(shape)))]
+    if not isinstance(space, spaces.Dict) or not len(space):
+        raise ModelError(
+            f"A space of actions is a Discrete, MultiDiscrete, MultiBinary or Box, or a Dict of them, not {space}."
+        )
+    members: list[Member] = []
+    for key, part in space.items():
+        members += _members(part, (*keys, key), members[-1].columns.stop if members else first)
+    return members
+
+
+def _zeros(space: spaces.Space[Any]) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _zeros(part) for key, part in space.items()}
+    return np.zeros(space.shape or (), float if np.dtype(space.dtype).kind == "f" else int)

@@ -5,14 +5,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
+
 from nudge_gym.models.errors import ModelError
 from nudge_gym.models.process.draws import (
     Draws,
     binomial_chance,
     check_chances,
     least_count,
+    negative_binomial_chance,
     poisson_chance,
+    shape_of,
 )
+from nudge_gym.models.process.frozen import frozen, has_frozen, thawed
 
 TAIL = 1e-13
 """A count with no highest value is followed until less than this chance is left."""
@@ -139,6 +144,14 @@ class Walk(Draws):
         self._ends[2 * number], self._ends[2 * number + 1], self._now[UNIFORMS] = 0.0, 1.0, number + 1
         return Uniform(self, number, 1.0, 0.0)
 
+    def _uniforms(self, size: Any) -> Any:
+        shape = shape_of(size)
+        drawn = np.array([self._random() for _ in range(math.prod(shape))])
+        return drawn if len(shape) == 1 else drawn.reshape(shape)
+
+    def _normals(self, size: Any) -> Any:
+        return self._real("normal")
+
     def _real(self, name: str) -> float:
         _continuous(f"draws from rng.{name}, which is continuous")
 
@@ -157,6 +170,16 @@ class Walk(Draws):
             place += passed <= turn
         self._take(float(chances[place]) / total, turn + 1 < possible)
         return place
+
+    def _negative_binomial(self, n: float, p: float) -> int:
+        if p == 1:
+            return 0
+        mean = n * (1 - p) / p
+        count = least_count(mean, mean / p) + self._turn(2 + int(2 * mean))
+        chance = self._chance_of(negative_binomial_chance, count, n, p)
+        ratio = (1 - p) * max((count + n) / (count + 1), 1.0)  # The tail falls faster than by this ratio.
+        self._take(chance, chance * ratio >= TAIL * (1 - ratio))
+        return count
 
     def _poisson(self, mean: float) -> int:
         count = least_count(mean, mean) + self._turn(2 + int(2 * mean) if mean else 1)
@@ -211,24 +234,36 @@ class Replay:
 
     Args:
         step: The step.
+        start: The start, whose form each next state takes.
         budget: The most runs of it in all.
     """
 
-    def __init__(self, step: Callable[..., Any], budget: float = math.inf) -> None:
-        self.step, self._budget, self.runs = step, budget, 0
+    def __init__(self, step: Callable[..., Any], start: Any = None, budget: float = math.inf) -> None:
+        self.step = step
+        self.runs = 0
+        self._start = start
+        self._budget = budget
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.3 pickled no start."""
+        vars(self).update({"_start": None} | state)
 
     def __call__(self, state: Any, action: Any) -> list[tuple[float, Any, float, float]]:
         walk, sums = Walk(_Zeros(), {}, {}, [0, 0, 0]), dict[Any, list[float]]()
+        is_mutable = has_frozen((state, action))
         for _ in range(int(min(MOST_RUNS, self._budget - self.runs))):
             self.runs += 1
             walk.begin()
             try:
-                target, reward, cost = parts_of(self.step(state, action, walk))
+                given = thawed((state, action)) if is_mutable else (state, action)
+                target, reward, cost = parts_of(self.step(*given, walk))
             except TypeError as error:
                 if "Uniform" in str(error):
                     _used_as_number()
                 raise
             if chance := walk.chance():
+                if is_mutable or not _is_hashable(target):
+                    target = frozen(target, self._start)
                 if not _is_hashable(target):
                     return [(1.0, target, reward, cost)]  # The caller explains that.
                 # Sums of differences from the first figures keep a figure that never varies exact.
@@ -237,9 +272,7 @@ class Replay:
                 found[2] += chance * (reward - found[1])
                 found[4] += chance * (cost - found[3])
             if not walk.advance():
-                return [
-                    (p, each, r + dr / p, max(c + dc / p, 0.0)) for each, (p, r, dr, c, dc) in sums.items()
-                ]
+                return [(p, to, r + dr / p, max(c + dc / p, 0.0)) for to, (p, r, dr, c, dc) in sums.items()]
         raise ModelError(
             f"Action {action!r} in state {state!r} can turn out in more than {MOST_RUNS:,} ways. "
             "Draw totals at once, as with rng.binomial, or learn the process with OptimalNudgingAgent."

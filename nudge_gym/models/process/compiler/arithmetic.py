@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import cache, reduce
 from itertools import product
 from typing import Any
@@ -45,6 +46,8 @@ PREDICATES = {
 INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
 BITWISE = {operator.and_: "and", operator.or_: "or", operator.xor: "xor"}
 FAILED = object()
+NUMPY_DIVISION = operator.truediv, {np.float64}
+"""It gives infinity or NaN where Python's raises."""
 
 
 def pick(m: Machine, index: Any, options: Sequence[Any]) -> Any:
@@ -95,8 +98,14 @@ def fold(m: Machine, function: Operator, *arguments: Any) -> Any:
 
 
 def as_number(m: Machine, value: Any) -> Any:
-    if isinstance(value, Choice) and any(map(is_number, value.options)):
-        return pick(m, value.index, [option if is_number(option) else FAILED for option in value.options])
+    if isinstance(value, IntEnum):
+        return int(value)
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value[()]
+    if isinstance(value, Choice):
+        options = [int(option) if isinstance(option, IntEnum) else option for option in value.options]
+        if any(map(is_number, options)):
+            return pick(m, value.index, [option if is_number(option) else FAILED for option in options])
     if isinstance(value, np.number) and not is_number(value):
         raise Refusal(f"it computes with a NumPy {type(value).__name__}", "Use int64 or float64.")
     if not is_number(value):
@@ -186,12 +195,14 @@ def binary(m: Machine, op: Operator, a: Any, b: Any) -> Any:
         if len(kinds) > 1:
             raise Refusal("it adds what may be NumPy's booleans", "Convert them with int().")
         return Number(m.double(either(m, a, b)), kinds)
-    if op in (operator.truediv, operator.floordiv, operator.mod):
-        m.require(compare(m, operator.ne, b, 0))
+    if op in (operator.truediv, operator.floordiv, operator.mod) and (op, kinds) != NUMPY_DIVISION:
+        m.require(compare(m, operator.ne, b, 0), ZeroDivisionError if kinds <= {int, float} else None)
     if op in INSTRUCTIONS:
         return exact(m, unchecked(m, op, a, b, kinds))
     if op in BITWISE:
         return _bitwise(m, op, a, b, kinds)
+    if op is operator.pow and is_constant(b) and b == 2 and not kinds & {float}:
+        return exact(m, unchecked(m, operator.mul, a, a, kinds))
     if op is operator.pow:
         return _power(m, a, b, kinds)
     if op not in WRITTEN_OUT:

@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import sys
 from collections.abc import Callable, Hashable
 from enum import Enum
 from functools import cached_property, partial
@@ -12,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.models.process.compiler.arithmetic import FAILED, fold, is_listed, pick
-from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS, ALL_METHODS
-from nudge_gym.models.process.compiler.containers import fixed_items, length
+from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS, ALL_METHODS, OF_SCALARS, PROPERTIES
+from nudge_gym.models.process.compiler.containers import element, fixed_items, pairs_of, position
 from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
+    LIBRARIES,
+    Array,
     Bound,
     Choice,
     Closure,
@@ -23,10 +25,14 @@ from nudge_gym.models.process.compiler.values import (
     Items,
     Maybe,
     Number,
+    Ref,
     Refusal,
     Symbol,
+    Unusable,
+    has_attributes,
     is_constant,
     kind_of,
+    own_method,
     record_fields,
     tuple_of,
     unknown,
@@ -35,10 +41,19 @@ from nudge_gym.models.process.compiler.watch import MISSING
 
 OWN = "nudge_gym.models.process."
 """The modules of the translator and the kernels, which do not change, and which a note does not point into."""
-LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "torch", "numba", "gymnasium"}
-"""The translator does not look inside these."""
-PURE = {np.arange, np.linspace, np.dot, np.diff, np.full, np.sign, np.round, np.prod, str, frozenset, slice}
+PURE = {str, frozenset, np.dtype, np.broadcast_shapes, np.tile, np.median, np.quantile}
 """Further functions that Python can apply at once, if their arguments are constant."""
+HOOKS = ("__new__", "__getattr__", "__getattribute__", "__setattr__", "__del__")
+"""A class with one of these does not keep its attributes in the plain way."""
+REWORDINGS = {
+    "print": "Remove the call.",
+    "heapq": "Keep an array, and use argmin or np.sort.",
+    "deque": "Use a list, or an array with np.roll.",
+    "set": "Use an array of flags, or a list.",
+    "scipy": "Draw from rng, or work out a table beforehand.",
+    "pandas": "Take its columns out beforehand, with to_numpy().",
+}
+"""By the name of a function, or of its package."""
 
 
 def is_own(namespace: dict[str, Any]) -> bool:
@@ -46,6 +61,16 @@ def is_own(namespace: dict[str, Any]) -> bool:
 
 
 def attribute(m: Machine, owner: Any, name: str) -> Any:
+    if isinstance(owner, Unusable):
+        raise unknown("", owner)
+    if isinstance(owner, Array) and name in PROPERTIES:
+        return m.call(PROPERTIES[name], owner)
+    if isinstance(owner, Items | Ref) and name == "__class__":
+        return owner.kind
+    if isinstance(owner, Number) and name in OF_SCALARS:
+        m.require(all(issubclass(kind, np.generic) for kind in owner.kinds))
+    if has_attributes(owner) and name in (attributes := dict(pairs_of(m, owner))):
+        return attributes[name]
     if isinstance(owner, Choice):
         found = [attribute(m, each, name) if hasattr(each, name) else FAILED for each in owner.options]
         if is_constant(*found):
@@ -58,21 +83,21 @@ def attribute(m: Machine, owner: Any, name: str) -> Any:
     if isinstance(owner, Items) and name in fields:
         item = owner.items[fields.index(name)]
         return item.value if isinstance(item, Maybe) else item
-    for kind, methods in ALL_METHODS.items():
+    if name not in fields and isinstance(owner, Items | Ref) and (method := own_method(owner, name)):
+        return Bound(method, owner)
+    for kind, methods in () if own_method(owner, name) else ALL_METHODS.items():
         if issubclass(owner_kind, kind) and name in methods and (member is not None or kind is Number):
             return Bound(methods[name], owner)
     if isinstance(member, property) and not isinstance(owner, Enum):
         return m.call(member.fget, owner)
-    if isinstance(owner, Items) and isinstance(member, FunctionType):
-        return Bound(member, owner)
-    if owner_kind is np.ndarray and name == "size" and not is_listed(owner):
-        return length(m, owner)
-    if isinstance(owner, Items) and fields and member is not None and not isinstance(member, cached_property):
+    is_record = isinstance(owner, Items | Ref) and (fields or has_attributes(owner))
+    if is_record and member is not None and not isinstance(member, cached_property | FunctionType):
         owner = owner_kind
     if isinstance(owner, Symbol):
         raise unknown(f"uses .{name} of", owner)
     fixed = isinstance(owner, np.ndarray | np.generic | tuple | int | float | str | range) or owner is math
     fixed = fixed or type(owner).__module__.startswith(OWN) or owner is np
+    fixed = fixed or (isinstance(owner, ModuleType) and is_own(vars(owner)))
     if name in fields or (fields and isinstance(member, cached_property)):  # A frozen record keeps these.
         return m.watch.hold(getattr(owner, name))
     value = getattr(owner, name, MISSING) if fixed else m.watch.read(getattr, owner, name)
@@ -81,12 +106,28 @@ def attribute(m: Machine, owner: Any, name: str) -> Any:
     return value
 
 
+def set_attribute(m: Machine, owner: Any, name: str, value: Any) -> None:
+    member = inspect.getattr_static(kind_of(owner), name, None)
+    if isinstance(member, property) and member.fset is not None:
+        m.call(member.fset, owner, value)
+        return
+    if isinstance(owner, Unusable):
+        raise unknown("", owner)
+    if not has_attributes(owner) or isinstance(member, property) or own_method(owner, "__setattr__"):
+        raise Refusal(
+            "it changes an attribute of an object from outside", "Keep in the state all that lasts."
+        )
+    m.store(owner, map(tuple_of, (dict(pairs_of(m, owner)) | {name: value}).items()))
+
+
 def resolve(m: Machine, function: Any, arguments: list[Any], keywords: dict[str, Any]) -> Any:
     """A ``Closure`` or an ``Intrinsic`` that does what the function does. It may change the arguments."""
     while not isinstance(function, Closure | Intrinsic):
         if isinstance(function, Bound):
             arguments.insert(0, function.owner)
             function = function.function
+        elif isinstance(function, Items | Ref) and (method := own_method(function, "__call__")):
+            function = Bound(method, function)
         elif isinstance(function, Symbol):
             raise unknown("calls", function)
         elif isinstance(function, Hashable) and function in ALL_FUNCTIONS:
@@ -105,6 +146,10 @@ def resolve(m: Machine, function: Any, arguments: list[Any], keywords: dict[str,
             return Intrinsic(partial(_construct, function))
         elif _is_pure(function) and is_listed(*arguments) and is_constant(*keywords.values()):
             return Intrinsic(partial(_apply, function))
+        elif isinstance(function, type) and issubclass(function, Enum) and len(arguments) == 1:
+            return Intrinsic(partial(_member, function))
+        elif type(function) is type and _home(function) not in LIBRARIES:
+            return Intrinsic(partial(_instance, function))
         elif isinstance(function, FunctionType) and _home(function) not in LIBRARIES:
             return _closure(m, function)
         elif hasattr(function, "py_func") or (
@@ -131,20 +176,42 @@ def _is_pure(function: Any) -> bool:
 
 
 def _apply(function: Callable[..., Any], m: Machine, /, *arguments: Any, **keywords: Any) -> Any:
-    return fold(m, partial(function, **keywords), *arguments)
+    return own(m, fold(m, partial(function, **keywords), *arguments))
 
 
 def _foreign(function: Any) -> Refusal:
     name, owner = getattr(function, "__name__", type(function).__name__), getattr(function, "__self__", None)
     if owner is not None and not isinstance(owner, ModuleType):
         name = f"{type(owner).__name__}.{name}"
-    if name == "print":
-        return Refusal("it calls print", "Remove the call.")
+    package = _home(
+        type(owner) if owner is not None and not isinstance(owner, ModuleType) else function
+    ).lstrip("_")
+    remedy = REWORDINGS.get(name) or REWORDINGS.get(package) or REWORDINGS.get(_home(type(function)))
     if isinstance(function, type):
-        return Refusal(f"it makes a {name}", "Use a tuple, a list, a NamedTuple or a frozen dataclass.")
+        return Refusal(
+            f"it makes a {name}", remedy or "Use a tuple, a list, a dict, an array or a dataclass."
+        )
     return Refusal(
-        f"it calls {name}", "Work that out beforehand, or write it with arithmetic, `math` and `rng`."
+        f"it calls {name}", remedy or "Work that out beforehand, or move it to a helper under Numba's njit."
     )
+
+
+def _member(kind: type[Enum], m: Machine, value: Any) -> Any:
+    found, place = position(m, m.watch.hold(tuple(member.value for member in kind)), value)
+    m.require(found)
+    return element(m, tuple(kind), place)
+
+
+def _instance(kind: type, m: Machine, /, *arguments: Any, **keywords: Any) -> Ref:
+    bases = kind.__mro__[:-1]
+    if any(_home(base) in LIBRARIES - {"typing"} or vars(base).keys() & HOOKS for base in bases):
+        raise Refusal(f"it makes a {kind.__name__}, which is no plain class", "Use a dataclass.")
+    made = m.allocate(kind, ())
+    if constructor := own_method(made, "__init__"):
+        m.call(constructor, made, *arguments, **keywords)
+    else:
+        m.require(not arguments and not keywords)
+    return made
 
 
 def _construct(kind: Any, m: Machine, /, *arguments: Any, **keywords: Any) -> Any:

@@ -1,12 +1,15 @@
 """Lengths, items, iteration and equality of containers whose contents are symbols."""
 
+import dataclasses
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from nudge_gym.models.process.compiler import memory
 from nudge_gym.models.process.compiler.arithmetic import (
     as_number,
     binary,
@@ -27,6 +30,7 @@ from nudge_gym.models.process.compiler.values import (
     INTEGER_TYPES,
     REAL,
     WHOLE,
+    Array,
     Choice,
     Cursor,
     Generator,
@@ -41,10 +45,12 @@ from nudge_gym.models.process.compiler.values import (
     Span,
     Unusable,
     Zipped,
+    has_attributes,
     is_constant,
     is_number,
     kind_of,
     kinds_of,
+    own_method,
     record_fields,
     tuple_of,
     unknown,
@@ -72,6 +78,8 @@ def pairs_of(m: Machine, mapping: Any) -> list[tuple[Any, Any]]:
     """The keys, which must be constant, and the values of a dict."""
     if isinstance(mapping, dict):
         return list(mapping.items())
+    if not isinstance(mapping, Ref | Items):
+        raise unknown("needs a dict, but has", mapping)
     rows = m.load(mapping) if isinstance(mapping, Ref) else mapping.items
     pairs = [fixed_items(m, row) for row in rows if not isinstance(row, Maybe)]
     if len(pairs) < len(rows) or not all(is_constant(key) for key, _ in pairs):
@@ -86,6 +94,10 @@ def source_of(m: Machine, iterable: Any, lasting: bool = True) -> Any:
     if kind_of(iterable) is Iterator:
         source = _spend(m, iterable)
         return _run_ahead(m, source, lasting) if isinstance(source, Generator) else source
+    if any(own_method(iterable, name) for name in ("__iter__", "__reversed__", "__len__", "__getitem__")):
+        if not is_constant(iterable) or own_method(iterable, "__iter__") or not isinstance(iterable, tuple):
+            return _items_of_record(iterable)
+        return tuple.__getitem__(iterable, slice(None))
     if kind_of(iterable) is dict:
         return tuple(key for key, _ in pairs_of(m, iterable))
     if isinstance(iterable, set | frozenset | str):
@@ -93,6 +105,16 @@ def source_of(m: Machine, iterable: Any, lasting: bool = True) -> Any:
     if not is_sequence(iterable):
         raise unknown("goes through", iterable)
     return iterable
+
+
+def _items_of_record(record: Any) -> Items:
+    if (
+        own_method(record, "__iter__")
+        or own_method(record, "__reversed__")
+        or not issubclass(kind_of(record), tuple)
+    ):
+        raise Refusal(f"it goes through a {kind_of(record).__name__} by its own methods", "Name its fields.")
+    return Items(tuple, record.items)
 
 
 def generator_of(m: Machine, iterable: Any) -> Generator | None:
@@ -118,7 +140,7 @@ def _collect(m: Machine, generator: Generator) -> tuple[Any, ...]:
 
 def _run_ahead(m: Machine, generator: Generator, lasting: bool) -> Items:
     """Python runs a generator bit by bit. Running it all at once is the same if nothing can tell."""
-    draws, reads, writes, known = m.draws, len(m.reads), len(m.writes), set(m.heap)
+    draws, reads, writes, known = m.draws, len(m.reads), len(m.writes), {*m.heap, *m.buffers}
     items = _collect(m, generator)
     if m.draws > draws or known.intersection(m.writes[writes:]):
         raise Refusal("a generator that draws or changes something may stop early", "Make it a list.")
@@ -157,6 +179,8 @@ def places(m: Machine, source: Any) -> int | None:
     """The most items that a source can have, if that is known."""
     if isinstance(source, Items | Ref):
         return len(listed(m, source))
+    if isinstance(source, Array):
+        return source.shape[0]
     if isinstance(source, Choice):
         return max(map(len, source.options))
     if isinstance(source, Zipped):
@@ -178,6 +202,8 @@ def item_at(m: Machine, source: Any, place: int) -> Any:
 def length(m: Machine, source: Any) -> Any:
     if is_listed(source):
         return fold(m, len, source)
+    if isinstance(source, Array):
+        return memory.extent(source)
     if isinstance(source, Span):
         size = unchecked(m, operator.sub, source.stop, source.start)
         if source.step != 1:
@@ -205,6 +231,12 @@ def element(m: Machine, source: Any, index: Any) -> Any:
         value = offset if is_constant(source.start) and not source.start else None
         value = unchecked(m, operator.add, source.start, offset) if value is None else value
         return value if is_constant(value) else Number(value.name, WHOLE)
+    if isinstance(source, Choice) and is_array(source) and len({each.shape for each in source.options}) == 1:
+        source = element(m, np.array(source.options), source.index)
+    if isinstance(source, np.ndarray) and source.dtype in memory.RANKS and not is_constant(index):
+        source = memory.constant_array(m, source)
+    if isinstance(source, Array):
+        return memory.item(m, source, memory.place_of(m, index))
     if isinstance(source, Zipped):
         return tuple_of(element(m, each, index) for each in source.sources)
     if isinstance(source, Reversed):
@@ -251,16 +283,16 @@ def as_index(m: Machine, value: Any) -> Any:
     return value
 
 
-def _in_range(m: Machine, source: Any, index: Any) -> Any:
+def in_range(m: Machine, size: Any, index: Any) -> Any:
     """An index that may count from the end, as one that does not. If it is out of range, trouble and 0."""
-    index, size = as_index(m, index), length(m, source)
+    index = as_index(m, index)
     if is_constant(index):
         index = unchecked(m, operator.add, int(index), size) if index < 0 else int(index)
     else:
         index = m.select(compare(m, operator.lt, index, 0), unchecked(m, operator.add, index, size), index)
     sound = both(m, compare(m, operator.ge, index, 0), compare(m, operator.lt, index, size))
+    m.require(sound, IndexError)
     sound = both(m, sound, is_whole(m, index))
-    m.require(sound)
     return m.select(sound, index, 0)
 
 
@@ -271,33 +303,43 @@ def is_array(value: Any) -> bool:
 
 def get_item(m: Machine, container: Any, index: Any) -> Any:
     if isinstance(container, Memory):
-        return Number(m.emit(f"load double, double* {m.address(container.name, index)}"), WHOLE | REAL)
+        return Number(m.emit(f"load double, ptr {m.address(container.name, index)}"), WHOLE | REAL)
+    if method := own_method(container, "__getitem__"):
+        return m.call(method, container, index)
+    if isinstance(container, Counter | defaultdict):
+        found, value = look_up(m, container, index)
+        return choose(m, found, value, _missing(m, container))
     if is_constant(container) and type(container) not in (list, dict, str) and not is_sequence(container):
         raise unknown("looks up an item of", container)
     if isinstance(index, slice) and not is_listed(container):
-        if kind_of(container) is np.ndarray and isinstance(container, Ref):  # A slice is a view of the array.
-            m.frozen.add(container.key)
-            return Items(np.ndarray, fixed_items(m, container)[index])
         return make(
             m, Mixed if isinstance(container, Span) else kind_of(container), fixed_items(m, container)[index]
         )
     if isinstance(index, slice) and type(container) is list:
         return m.allocate(list, container[index])
-    if is_listed(container, index):
+    if is_listed(container, index) and not (
+        m.catchers and type(container) in (dict, list, tuple) and not isinstance(index, slice)
+    ):
         return fold(m, operator.getitem, container, index)
     if kind_of(container) is dict:
         found, value = look_up(m, container, index)
-        m.require(found)
+        m.require(found, KeyError)
         return value
-    if is_array(container) and issubclass(kind_of(index), tuple):
-        return reduce(
-            lambda part, each: get_item(m, part, as_number(m, each)), fixed_items(m, index), container
-        )
-    if kind_of(index) is slice and not is_array(container):
+    if kind_of(index) is slice:
         return _varying_slice(m, container, *index.items)
-    if not is_sequence(container) or (is_array(container) and kinds_of(index) & {bool, np.bool_}):
+    if not is_sequence(container):
         raise unknown("looks up", container, index)
-    return element(m, container, _in_range(m, container, index))
+    return element(m, container, in_range(m, length(m, container), index))
+
+
+def _missing(m: Machine, mapping: Any) -> Any:
+    """What a ``Counter`` or a ``defaultdict`` gives for a key that it lacks. Compiled code does not add the key."""
+    if isinstance(mapping, Counter):
+        return 0
+    value = m.call(mapping.default_factory)
+    if not (is_constant(value) and is_number(value)):
+        raise Refusal("its defaultdict makes something other than a constant number", "Use dict.get.")
+    return value
 
 
 def _varying_slice(m: Machine, container: Any, start: Any, stop: Any, step: Any) -> Any:
@@ -347,35 +389,64 @@ def position(m: Machine, source: Any, value: Any) -> tuple[Any, Any]:
     return found, index
 
 
-def set_item(m: Machine, container: Any, index: Any, value: Any, convert: Callable[[Any, Any], Any]) -> None:
-    """``convert(old, new)`` gives what an array stores for a value."""
+def set_item(m: Machine, container: Any, index: Any, value: Any) -> None:
     if isinstance(container, Memory):
-        m.block.append(f"store double {m.double(value)}, double* {m.address(container.name, index)}")
+        m.block.append(f"store double {m.double(value)}, ptr {m.address(container.name, index)}")
         return
     if kind_of(container) is dict and isinstance(container, Ref) and is_constant(index):
         m.store(container, map(tuple_of, (dict(pairs_of(m, container)) | {index: value}).items()))
         return
+    if method := own_method(container, "__setitem__"):
+        m.call(method, container, index, value)
+        return
     if not isinstance(container, Ref):
         m.store(container, ())
-    if not is_sequence(container) or not is_number(index):
+    if container.kind is dict:
+        pairs = pairs_of(m, container)
+        found, place = position(m, tuple(key for key, _ in pairs), index)
+        m.require(found)
+        values = _with_item(m, [old for _, old in pairs], place, value)
+        m.store(container, [tuple_of((key, new)) for (key, _), new in zip(pairs, values, strict=True)])
+    elif is_sequence(container) and isinstance(index, slice) and index.step is None:
+        items = list(fixed_items(m, container))
+        items[index] = fixed_items(m, value)
+        m.store(container, items)
+    elif is_sequence(container) and is_number(index):
+        old = fixed_items(m, container)
+        m.store(container, _with_item(m, old, in_range(m, len(old), index), value))
+    else:
         raise unknown("assigns to", container, index)
-    items, index = fixed_items(m, container), _in_range(m, container, index)
-    value = convert(items[0], value) if is_array(container) else value
-    m.store(
-        container, [choose(m, compare(m, operator.eq, index, n), value, old) for n, old in enumerate(items)]
-    )
+
+
+def _with_item(m: Machine, items: Sequence[Any], index: Any, value: Any) -> list[Any]:
+    return [choose(m, compare(m, operator.eq, index, place), value, old) for place, old in enumerate(items)]
 
 
 def fields_of(m: Machine, record: Any) -> tuple[Any, ...]:
+    if has_attributes(record):
+        return tuple(value for _, value in pairs_of(m, record))
     if isinstance(record, Items):
         return record.items
     return tuple(getattr(record, name) for name in record_fields(type(record)) or ())
+
+
+def by_own_methods(m: Machine, name: str, mirrored: str, a: Any, b: Any) -> Any:
+    """An operator's result by a special method of one of its operands, or else ``NotImplemented``."""
+    tries = [(a, name, b), (b, mirrored, a)]
+    is_subclass = kind_of(a) is not kind_of(b) and issubclass(kind_of(b), kind_of(a))
+    for owner, special, other in reversed(tries) if is_subclass else tries:
+        method = own_method(owner, f"__{special}__")
+        if method and (answer := m.call(method, owner, other)) is not NotImplemented:
+            return answer
+    return NotImplemented
 
 
 def equal(m: Machine, a: Any, b: Any) -> Any:
     """``a == b``, for anything but arrays."""
     if is_array(a) or is_array(b):
         raise unknown("compares", a, b)
+    if not is_listed(a, b) and (answer := by_own_methods(m, "eq", "eq", a, b)) is not NotImplemented:
+        return truth(m, answer)
     if is_listed(a, b) or (is_number(a) and is_number(b)):
         return truth(m, binary(m, operator.eq, a, b))
     if isinstance(a, Choice) or isinstance(b, Choice):
@@ -383,10 +454,6 @@ def equal(m: Machine, a: Any, b: Any) -> Any:
         return element(m, tuple_of(equal(m, option, other) for option in choice.options), choice.index)
     kinds = [object if is_number(each) else kind_of(each) for each in (a, b)]
     if any(all(issubclass(kind, family) for kind in kinds) for family in (tuple, list)):
-        if not all(
-            type(each).__eq__ in (tuple.__eq__, list.__eq__) or not is_constant(each) for each in (a, b)
-        ):
-            raise unknown("compares", a, b)
         left, right = fixed_items(m, a), fixed_items(m, b)
         return len(left) == len(right) and both(
             m, *(equal(m, *pair) for pair in zip(left, right, strict=True))
@@ -401,6 +468,10 @@ def truth(m: Machine, value: Any) -> Any:
         return m.flag(m.bit(value))
     if is_listed(value):
         return fold(m, bool, value)
+    if method := own_method(value, "__bool__") or own_method(value, "__len__"):
+        return truth(m, m.call(method, value))
+    if has_attributes(value) or (isinstance(value, Items) and dataclasses.is_dataclass(value.kind)):
+        return True
     if is_array(value) or not (is_sequence(value) or kind_of(value) is dict):
         raise unknown("tests", value)
     return compare(m, operator.gt, length(m, value), 0)

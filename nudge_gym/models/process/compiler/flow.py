@@ -6,24 +6,25 @@ import operator
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import lru_cache
-from types import CodeType
+from functools import lru_cache, partial
 from typing import Any
 
-from nudge_gym.models.process.compiler import containers, joining
+from nudge_gym.models.process.compiler import bytecode, containers, joining
 from nudge_gym.models.process.compiler.arithmetic import compare, unchecked
+from nudge_gym.models.process.compiler.bytecode import JUMPS, Handler
 from nudge_gym.models.process.compiler.calls import bind, is_own, resolve
 from nudge_gym.models.process.compiler.instructions import Instructions
 from nudge_gym.models.process.compiler.joining import Path, join
-from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.machine import Machine, TooLong
 from nudge_gym.models.process.compiler.operators import is_same
 from nudge_gym.models.process.compiler.values import (
-    MOST_UNROLLED,
+    REFUSED,
     Closure,
     Cursor,
     DeadEnd,
     Generator,
     Intrinsic,
+    Items,
     Maybe,
     Refusal,
     is_constant,
@@ -35,8 +36,6 @@ MOST_ROUNDS = 8
 """A loop is translated again until the kinds of its variables settle, which takes two or three rounds."""
 LOOP_EPILOGUE = min(sys.version_info.minor - 11, 2)
 """The instructions after a ``for`` loop that only drop its iterator, and that CPython skips too."""
-JUMPS = {"JUMP_FORWARD", "JUMP_BACKWARD", "JUMP_BACKWARD_NO_INTERRUPT"}
-ENDS = {"RETURN_VALUE", "RETURN_CONST", "RAISE_VARARGS", "RERAISE"}
 
 
 def call(m: Machine, function: Any, /, *given: Any, **keywords: Any) -> Any:
@@ -72,65 +71,49 @@ def drive(m: Machine, generator: Generator, consume: Callable[[Any], Any]) -> No
 _signature = lru_cache(256)(inspect.signature)
 
 
-@lru_cache(1024)
-def _read(code: CodeType, _file: str) -> tuple[list[dis.Instruction], dict[int, int], dict[int, int]]:
-    """The instructions, the place of each offset, and the last place of the loop that begins at a place."""
-    listing = list(dis.get_instructions(code))
-    places = {each.offset: place for place, each in enumerate(listing)}
-    loops: dict[int, int] = {}
-    waiting, reached = [0], set()  # Handlers of exceptions are never reached: to raise is trouble.
-    while waiting:
-        if (place := waiting.pop()) not in reached:
-            reached.add(place)
-            each = listing[place]
-            if each.opcode in dis.hasjrel:
-                waiting.append(target := places[each.argval])
-                if target <= place:
-                    loops[target] = max(loops.get(target, 0), place)
-            if each.opname not in JUMPS | ENDS:
-                waiting.append(place + 1)
-    for first in sorted(loops, reverse=True):  # `continue` in a `while` makes two loops that overlap.
-        for inner in sorted(loops):
-            if first < inner <= loops[first]:
-                loops[first] = max(loops[first], loops[inner])
-    return listing, places, loops
-
-
 class Frame(Instructions):
     """One call. Instructions are taken in order, each with all the paths that reach it joined into one."""
 
     def __init__(self, m: Machine, function: Closure, consume: Callable[[Any], Any] | None = None) -> None:
         super().__init__(m, function)
         self._consume = consume
-        self._listing, self._places, self._loops = _read(function.code, function.code.co_filename)
+        self._code = bytecode.read(function.code, function.code.co_filename)
+        self._listing = self._code.instructions
+        self._loops = self._code.loops
+        self._is_own = is_own(function.namespace)
         self._end, self._place = len(self._listing), 0
         self._waiting: dict[int, list[Path]] = {}
 
     def run(self, variables: dict[str, Any]) -> Any:
-        m, code = self.m, self.function.code
+        m = self.m
         self._waiting[0] = [Path(m.block, m.heap, variables, [])]
+        catchers = m.catchers
+        self._outer_catchers = (
+            [] if self._is_own else catchers
+        )  # Our own code does not raise what Python's would.
         m.depth += 1
         try:
             if m.depth > MOST_DEPTH:
-                raise Refusal("it calls itself", "Write a loop.")
+                raise TooLong("it calls itself", "Write a loop, or look the results up in a table.")
             self._follow(0, self._end - 1)
-            if set(self._waiting) - {self._end}:
+            if any(
+                path.block for place, paths in self._waiting.items() if place < self._end for path in paths
+            ):
                 raise Refusal("its loops are entered from the side")
         except Refusal as refusal:
-            if refusal.place is None and not is_own(self.function.namespace):
-                where = self._listing[self._place].positions
-                refusal.place = (
-                    code.co_filename,
-                    (where and where.lineno) or code.co_firstlineno,
-                    code.co_name,
-                )
+            self._locate(refusal)
             raise
         finally:
             m.depth -= 1
-        if not self._waiting:
-            raise DeadEnd
-        self._enter(join(m, self._waiting[self._end]))
+            m.catchers = catchers
+        self._enter(join(m, self._waiting.get(self._end, [])))
         return self.stack[0]
+
+    def _locate(self, refusal: Refusal) -> None:
+        if refusal.place is None and not self._is_own:
+            code = self.function.code
+            where = self._listing[self._place].positions
+            refusal.place = code.co_filename, (where and where.lineno) or code.co_firstlineno, code.co_name
 
     def _enter(self, path: Path) -> None:
         self.m.block, self.m.heap, self.variables, self.stack = (
@@ -153,15 +136,64 @@ class Frame(Instructions):
                 self._loop(place)
                 place = self._loops[place]
             elif place in self._waiting:
-                self._enter(join(self.m, self._waiting.pop(place)))
-                self._place = place
                 with suppress(DeadEnd):
-                    self._step(self._listing[place])
+                    self._enter(join(self.m, self._waiting.pop(place)))
+                    self._place = place
+                    self._attempt(self._listing[place])
             place += 1
 
+    def _attempt(self, instruction: dis.Instruction) -> None:
+        """A refusal in the user's code is noted, and the translation goes on to find any others."""
+        m = self.m
+        handler = self._code.handlers.get(self._place)
+        m.catchers = self._outer_catchers
+        if handler is not None:
+            m.catchers = [] if handler.place is None or self._is_own else [partial(self._catch, handler)]
+        if self._is_own:
+            self._step(instruction)
+            return
+        before = self._here()
+        stack = list(self.stack)
+        heap = dict(m.heap) if "CALL" in instruction.opname else m.heap
+        try:
+            self._step(instruction)
+        except TooLong:
+            raise
+        except Refusal as refusal:
+            self._locate(refusal)
+            m.refusals.append(refusal)
+            self._pass_over(instruction, Path(m.new_block(), heap, before.variables, stack))
+
+    def _pass_over(self, instruction: dis.Instruction, path: Path) -> None:
+        name = instruction.opname
+        onward = self._code.following.get(self._place)
+        target = self._code.targets.get(self._place)
+        if name == "FOR_ITER" or onward is None:
+            return
+        if target is not None:
+            self._send(target, path.continued(self.m.new_block()))
+            del self._waiting[target][-1].stack[len(path.stack) - (not name.endswith("OR_POP")) :]
+            path.stack.pop()
+        elif name == "GET_ITER":
+            path.stack[-1] = Cursor((REFUSED,), 0)
+        else:
+            path.stack = self.after_refusal(instruction, path.stack)
+        self._send(onward, path)
+
+    def _catch(self, handler: Handler, error: type[Exception], condition: Any) -> None:
+        """Send the path on which a condition fails to the handler."""
+        m = self.m
+        onward, failing = (None, m.block) if is_constant(condition) else m.fork(condition)
+        stack = [*self.stack[: handler.depth], Items(error, ())]
+        self._send(handler.place or 0, Path(failing, dict(m.heap), dict(self.variables), stack))
+        if onward is None:
+            raise DeadEnd
+        m.block = onward
+
     def _step(self, instruction: dis.Instruction) -> None:
-        m, name, onward = self.m, instruction.opname, self._place + 1
-        target = self._places[instruction.argval] if instruction.opcode in dis.hasjrel else onward
+        m, name = self.m, instruction.opname
+        onward = self._code.following.get(self._place, self._end)
+        target = self._code.targets.get(self._place, onward)
         if name in ("RETURN_VALUE", "RETURN_CONST"):
             value = self.stack.pop() if name == "RETURN_VALUE" else instruction.argval
             self._send(self._end, Path(m.block, m.heap, {}, [value]))
@@ -197,12 +229,14 @@ class Frame(Instructions):
         m, cursor = self.m, self.stack.pop()
         source, position = cursor.source, cursor.position
         most = containers.places(m, source)
-        unrolled = is_constant(position) and most is not None and most <= MOST_UNROLLED
+        unrolled = is_constant(position) and most is not None and most <= m.most_unrolled
         more, done = self._split(
             compare(m, operator.lt, position, most if unrolled else containers.length(m, source))
         )
         if done:
-            self._send(after + LOOP_EPILOGUE, done)
+            for _ in range(LOOP_EPILOGUE):
+                after = self._code.following[after]
+            self._send(after, done)
         if more:
             self._enter(more)
             item = (
@@ -224,10 +258,13 @@ class Frame(Instructions):
             next(each for each in self._listing[first:] if each.opname != "EXTENDED_ARG").opname == "FOR_ITER"
         )
         while first in self._waiting:
-            entry = join(m, self._waiting.pop(first))
+            arriving = [path for path in self._waiting.pop(first) if path.block]
+            if not arriving:
+                return
+            entry = join(m, arriving)
             m.heap = entry.heap
             most = containers.places(m, entry.stack[-1].source) if iterates else None
-            if most is None or most > MOST_UNROLLED:
+            if most is None or most > m.most_unrolled:
                 self._keep_loop(first, entry)
             else:
                 self._send(first, entry)
@@ -236,6 +273,7 @@ class Frame(Instructions):
     def _keep_loop(self, first: int, entry: Path) -> None:
         m, seen = self.m, [entry]
         waiting, blocks, lines = dict(self._waiting), len(m.blocks), len(entry.block)
+        began = m.fresh()
         for _ in range(MOST_ROUNDS):
             pattern, head = joining.pattern_of(m, seen), m.new_block()
             joining.arrive(m, pattern, entry, head)
@@ -243,16 +281,19 @@ class Frame(Instructions):
             m.stop_if_troubled()  # After trouble the numbers mean nothing, and the loop might not end.
             self._send(first, start.continued(m.block))
             self._follow(first, self._loops[first], in_loop=True)
-            returning = self._waiting.pop(first, [])
+            returning = [path for path in self._waiting.pop(first, []) if path.block]
             seen += returning
-            if joining.outline(joining.pattern_of(m, seen)) == joining.outline(pattern):
+            if joining.outline(joining.pattern_of(m, seen), began) == joining.outline(pattern, began):
                 for path in returning:
-                    joining.arrive(m, pattern, path, head)
+                    joining.arrive(m, pattern, path, head, began)
                 return
             self._waiting = dict(waiting)
+            for block in m.blocks[blocks:]:
+                block.clear()
             del m.blocks[blocks:], entry.block[lines:]
+            m.buffers = {key: size for key, size in m.buffers.items() if key < began}
         self._place = first
         raise Refusal(
-            f"it builds a list in a loop that has no fixed length of at most {MOST_UNROLLED}",
-            "Loop over a constant range and skip items with `if`, or add them up as they come.",
+            f"it builds a list in a loop that has no fixed length of at most {m.most_unrolled}",
+            "Fill an array, or add the items up as they come.",
         )

@@ -1,22 +1,24 @@
 """What each of CPython's instructions does to the stack and the variables, apart from those that jump."""
 
 import builtins
+import dis
 import operator
 import sys
 from collections.abc import Callable
 from dataclasses import replace
 from dis import Instruction
-from functools import partial
 from types import CellType
 from typing import Any
 
 from nudge_gym.models.process.compiler import containers, operators
-from nudge_gym.models.process.compiler.arithmetic import compare, negation
-from nudge_gym.models.process.compiler.calls import attribute, cell_contents, is_own
+from nudge_gym.models.process.compiler.arithmetic import compare, fold, negation
+from nudge_gym.models.process.compiler.calls import attribute, cell_contents, is_own, set_attribute
 from nudge_gym.models.process.compiler.containers import fixed_items, items_of, pairs_of, truth
 from nudge_gym.models.process.compiler.joining import UNSET
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.values import (
+    REFUSED,
+    Choice,
     Closure,
     Cursor,
     Items,
@@ -55,14 +57,24 @@ OPERATORS = {
     "!=": operator.ne,
 }
 IDLE = {"RESUME", "NOP", "PRECALL", "EXTENDED_ARG", "COPY_FREE_VARS", "NOT_TAKEN"}
+WITHOUT_RESULT = (
+    "STORE",
+    "DELETE",
+    "LIST_APPEND",
+    "LIST_EXTEND",
+    "SET_ADD",
+    "SET_UPDATE",
+    "MAP_ADD",
+    "DICT_",
+)
 FUNCTION_PARTS = {8: "cells", 16: None, 4: None, 2: "keyword_defaults", 1: "defaults"}
 """By the flags of ``MAKE_FUNCTION``, from the top of the stack down. Annotations are dropped."""
-LASTING = "Keep in the state all that lasts, and make a new state with _replace."
-REFUSED = {
-    "STORE_GLOBAL": ("it changes a global variable", LASTING),
-    "STORE_ATTR": ("it changes an attribute", LASTING),
+NOT_COMPILED = {
+    "STORE_GLOBAL": ("it changes a global variable", "Keep in the state all that lasts."),
     "IMPORT_NAME": ("it imports a module", "Import it at the top of the file."),
-    "BUILD_SET": ("it builds a set", "Use a tuple or a list."),
+    "BUILD_SET": ("it builds a set", "Use an array of flags, or a list."),
+    "SET_ADD": (REFUSED.cause, ""),
+    "SET_UPDATE": (REFUSED.cause, ""),
     "GET_YIELD_FROM_ITER": ("it uses `yield from`", "Write a loop that yields."),
 }
 
@@ -83,8 +95,26 @@ class Instructions:
             return
         method: Callable[[Any], None] | None = getattr(self, name.lower(), None)
         if method is None:
-            raise Refusal(*REFUSED.get(name, (f"it uses a part of Python that is not compiled ({name})",)))
+            raise Refusal(
+                *NOT_COMPILED.get(name, (f"it uses a part of Python that is not compiled ({name})",))
+            )
         method(instruction)
+
+    def after_refusal(self, instruction: Instruction, stack: list[Any]) -> list[Any]:
+        """The stack after an instruction whose results are unknown."""
+        name, count = instruction.opname, instruction.arg or 0
+        self._keyword_names = ()
+        change = -count - 1 if name == "CALL" else dis.stack_effect(instruction.opcode, instruction.arg)
+        results = [REFUSED]
+        if name.startswith(WITHOUT_RESULT):
+            results = []
+        elif name.startswith("UNPACK") or (
+            name.startswith("LOAD") and "ATTR" not in name and "METHOD" not in name
+        ):
+            results *= change + name.startswith("UNPACK")
+        elif name.startswith("LOAD") and change:
+            results = [NULL, REFUSED]  # type: ignore[list-item]
+        return [*stack[: len(stack) + change - len(results)], *results]
 
     def pop(self, count: int) -> list[Any]:
         first = len(self.stack) - count
@@ -119,7 +149,18 @@ class Instructions:
     def raise_varargs(self, _: Any) -> None:
         self.m.fail()
 
-    load_small_int, load_assertion_error = load_const, raise_varargs
+    load_small_int = load_const
+    load_assertion_error = reraise = raise_varargs
+    pop_except = pop_top
+
+    def push_exc_info(self, _: Any) -> None:
+        self.stack.insert(-1, None)
+
+    def check_exc_match(self, _: Any) -> None:
+        classes = self.stack.pop()
+        if not (isinstance(self.stack[-1], Items) and is_constant(classes)):
+            raise Refusal("one `try` may raise errors of several kinds", "Give each its own `try`.")
+        self.stack.append(issubclass(self.stack[-1].kind, classes))
 
     def load_common_constant(self, i: Any) -> None:
         self.stack.append(getattr(builtins, i.argrepr.strip("<>'").split()[-1].strip("'")))
@@ -127,7 +168,7 @@ class Instructions:
     # Variables
 
     def _push_variable(self, value: Any) -> None:
-        if isinstance(value, Unusable) and value is not TEXT:
+        if isinstance(value, Unusable) and value is not TEXT and value is not REFUSED:
             raise unknown("", value)
         self.stack.append(value)
 
@@ -177,6 +218,10 @@ class Instructions:
         self.stack += [NULL, value] if for_a_call else [value]
 
     load_method = load_attr
+
+    def store_attr(self, i: Any) -> None:
+        value, owner = self.pop(2)
+        set_attribute(self.m, owner, i.argval, value)
 
     # Operators
 
@@ -277,7 +322,7 @@ class Instructions:
         self.apply(lambda m, items: tuple_of(items_of(m, items)), 1)
 
     def binary_subscr(self, _: Any) -> None:
-        self.apply(containers.get_item, 2)
+        self.apply(operators.get_item, 2)
 
     def binary_slice(self, i: Any) -> None:
         self.apply(_slice, 2)
@@ -285,7 +330,23 @@ class Instructions:
 
     def store_subscr(self, _: Any) -> None:
         value, container, index = self.pop(3)
-        containers.set_item(self.m, container, index, value, partial(operators.stored, self.m))
+        operators.set_item(self.m, container, index, value)
+
+    def store_slice(self, i: Any) -> None:
+        self.apply(_slice, 2)
+        self.store_subscr(i)
+
+    def match_sequence(self, _: Any) -> None:
+        subject = self.stack[-1]
+        if isinstance(subject, Unusable):
+            raise unknown("", subject)
+        if isinstance(subject, Choice):
+            self.stack.append(fold(self.m, isinstance, subject, (tuple, list, range)))
+        else:
+            self.stack.append(containers.is_sequence(subject) and not containers.is_array(subject))
+
+    def get_len(self, _: Any) -> None:
+        self.stack.append(self.m.call(len, self.stack[-1]))
 
     def unpack_sequence(self, i: Any) -> None:
         m, items = self.m, items_of(self.m, self.stack.pop())

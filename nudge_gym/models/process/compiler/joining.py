@@ -3,20 +3,24 @@
 Each path stores its numbers in the slots, and the code after the join loads them. LLVM keeps slots in registers.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from nudge_gym.models.process.compiler import memory
 from nudge_gym.models.process.compiler.arithmetic import is_listed, pick
 from nudge_gym.models.process.compiler.machine import Block, Heap, Machine
 from nudge_gym.models.process.compiler.values import (
     FLAG,
     MOST_UNROLLED,
+    REFUSED,
     WHOLE,
+    Array,
     Choice,
     Cursor,
+    DeadEnd,
     Items,
     Kinds,
     Maybe,
@@ -27,6 +31,7 @@ from nudge_gym.models.process.compiler.values import (
     Symbol,
     Unusable,
     all_kinds,
+    has_attributes,
     identity,
     is_constant,
     is_number,
@@ -64,7 +69,24 @@ class Slot(Symbol):
     kinds: Kinds
 
 
+@dataclass(frozen=True)
+class ArraySlot(Symbol):
+    """Holds the address of a contiguous array, so that after a branch it is still the array that it was."""
+
+    name: str = field(compare=False)
+    shape: tuple[int, ...]
+    kinds: Kinds
+    buffers: frozenset[int] = field(compare=False)
+    rows: Slot | None
+
+
+Arrivals = list[tuple[ArraySlot, Array]]
+
+
 def join(m: Machine, paths: Sequence[Path]) -> Path:
+    paths = [path for path in paths if path.block]  # A loop that is translated again empties its old blocks.
+    if not paths:
+        raise DeadEnd
     if len(paths) == 1:
         return paths[0]
     pattern, block = pattern_of(m, paths), m.new_block()
@@ -84,15 +106,47 @@ def pattern_of(m: Machine, paths: Sequence[Path]) -> Path:
     )
 
 
-def arrive(m: Machine, pattern: Path, path: Path, block: Block) -> None:
+def arrive(m: Machine, pattern: Path, path: Path, block: Block, loop_began: int | None = None) -> None:
+    """``loop_began`` is for a path that goes round a loop again. Buffers with later keys were made within it."""
     m.block, m.heap = path.block, path.heap
+    arrays: Arrivals = []
     for key, items in pattern.heap.items():
-        _store_row(m, items, path.heap[key])
+        _store_row(m, items, path.heap[key], arrays)
     for name, each in pattern.variables.items():
-        _store(m, each, path.variables.get(name, UNSET))
+        _store(m, each, path.variables.get(name, UNSET), arrays)
     for each, value in zip(pattern.stack, path.stack, strict=True):
-        _store(m, each, value)
+        _store(m, each, value, arrays)
+    if loop_began is not None:
+        arrays = _carried(m, pattern, arrays, loop_began)
+    for slot, array in arrays:
+        m.block.append(f"store ptr {memory.address(m, array, ())}, ptr {slot.name}")
     m.jump(block)
+
+
+def _carried(m: Machine, pattern: Path, arrays: Arrivals, loop_began: int) -> Arrivals:
+    """The next round would overwrite an array that this one made, so it moves to memory of its own."""
+    parts = [*pattern.heap.values(), *pattern.variables.values(), *pattern.stack]
+    unchanged = list(_arrays_in(tuple(parts)))
+    moving = {}
+    for place, (slot, array) in enumerate(arrays):
+        if max(array.buffers) > loop_began:
+            others = [*unchanged, *(other for each, other in arrays if each is not slot)]
+            if any(other.buffers & array.buffers for other in others):
+                m.carried |= slot.buffers | array.buffers
+            moving[place] = memory.copied(m, array)
+    # All are read before any is written, since one may lie in the memory of another.
+    return [
+        (slot, memory.copied(m, moving[place]) if place in moving else array)
+        for place, (slot, array) in enumerate(arrays)
+    ]
+
+
+def _arrays_in(pattern: Any) -> Iterator[Array]:
+    if isinstance(pattern, Array):
+        yield pattern
+    elif isinstance(pattern, tuple | Items | Maybe | Cursor):
+        for part in pattern if isinstance(pattern, tuple) else vars(pattern).values():
+            yield from _arrays_in(part)
 
 
 def depart(m: Machine, pattern: Path, block: Block) -> Path:
@@ -105,21 +159,22 @@ def depart(m: Machine, pattern: Path, block: Block) -> Path:
     )
 
 
-def outline(pattern: Any) -> Any:
+def outline(pattern: Any, loop_began: int) -> Any:
     """What two patterns share if code that was translated for one is right for the other."""
     if isinstance(pattern, Path):
         parts = [*pattern.heap.values(), *pattern.variables.values(), *pattern.stack]
-        return [outline(part) for part in parts if part is not UNSET]
+        return [outline(part, loop_began) for part in parts if part is not UNSET]
     if isinstance(pattern, Items | Maybe | Choice | Span | Cursor):
-        return [type(pattern), *map(outline, vars(pattern).values())]
+        return [type(pattern), *(outline(part, loop_began) for part in vars(pattern).values())]
     if isinstance(pattern, tuple):
-        return [outline(part) for part in pattern]
+        return [outline(part, loop_began) for part in pattern]
+    if isinstance(pattern, ArraySlot):
+        return pattern, {min(key, loop_began) for key in pattern.buffers}
     return pattern if isinstance(pattern, Symbol) else identity(pattern)
 
 
 def _slot(m: Machine, kinds: Kinds) -> Slot:
-    m.slots.append(f"%s{m.fresh()}")
-    return Slot(m.slots[-1], kinds)
+    return Slot(m.new_slot(), kinds)
 
 
 def _same(a: Any, b: Any) -> bool:
@@ -136,7 +191,9 @@ def _pattern(m: Machine, values: Sequence[Any], heaps: Sequence[Heap]) -> Any:
     if all(map(is_number, given)):
         return _slot(m, all_kinds(given))
     if any(isinstance(value, Unusable) for value in given):
-        return UNSET if any(value is UNSET for value in given) else UNLIKE
+        return next((each for each in (UNSET, REFUSED) if any(value is each for value in given)), UNLIKE)
+    if any(isinstance(value, Array) for value in given):
+        return _array_slot(m, given)
     if all(isinstance(value, Cursor) and _same(value.source, first.source) for value in values):
         return Cursor(first.source, _pattern(m, [value.position for value in values], heaps))
     if any(isinstance(value, Span) for value in values) or all(isinstance(value, range) for value in values):
@@ -153,6 +210,19 @@ def _pattern(m: Machine, values: Sequence[Any], heaps: Sequence[Heap]) -> Any:
         options = (each for value in given for each in _options(value))
         return Choice(_slot(m, WHOLE), tuple({identity(each): each for each in options}.values()))  # type: ignore[arg-type]
     return UNLIKE
+
+
+def _array_slot(m: Machine, given: Sequence[Any]) -> ArraySlot | Unusable:
+    if not all(isinstance(value, Array | np.ndarray) and len(value.shape) for value in given):
+        return UNLIKE
+    arrays = [value if isinstance(value, Array) else memory.constant_array(m, value) for value in given]
+    if len({array.shape[1:] for array in arrays}) > 1:
+        return UNLIKE
+    varies = len({array.shape for array in arrays}) > 1 or any(array.rows for array in arrays)
+    shape = max(array.shape for array in arrays)
+    buffers = frozenset[int]().union(*(array.buffers for array in arrays))
+    kinds = frozenset[type]().union(*(array.kinds for array in arrays))
+    return ArraySlot(m.new_slot("ptr"), shape, kinds, buffers, _slot(m, WHOLE) if varies else None)
 
 
 def _span(value: Any, heap: Heap) -> Span | range | None:
@@ -188,7 +258,7 @@ def _row(value: Any, heap: Heap) -> Any:
     if isinstance(value, Items):
         return value.items
     if isinstance(value, Ref):
-        return heap.get(value.key) if value.kind in (list, dict, np.ndarray) else None
+        return heap.get(value.key) if value.kind in (list, dict) or has_attributes(value) else None
     if isinstance(value, tuple | list | range | dict):
         short = len(value) <= MOST_UNROLLED
         return tuple(value.items() if isinstance(value, dict) else value) if short else None
@@ -217,36 +287,49 @@ def _rows(m: Machine, rows: Sequence[Any], heaps: Sequence[Heap]) -> tuple[Any, 
     return tuple(items)
 
 
-def _store(m: Machine, pattern: Any, value: Any) -> None:
+def _store(m: Machine, pattern: Any, value: Any, arrays: Arrivals) -> None:
     if pattern is value:
         return
     if isinstance(pattern, Slot):
-        m.block.append(f"store double {m.double(0 if value is ABSENT else value)}, double* {pattern.name}")
+        m.block.append(f"store double {m.double(0 if value is ABSENT else value)}, ptr {pattern.name}")
+    elif isinstance(pattern, ArraySlot) and value is not ABSENT:
+        array = value if isinstance(value, Array) else memory.constant_array(m, value)
+        if not memory.is_contiguous(array):
+            m.frozen |= array.buffers
+            array = memory.copied(m, array)
+        _store(m, pattern.rows, memory.extent(array), arrays)
+        arrays.append((pattern, array))
     elif isinstance(pattern, Items):
-        _store_row(m, pattern.items, _row(value, m.heap))
+        _store_row(m, pattern.items, _row(value, m.heap), arrays)
     elif isinstance(pattern, Cursor):
-        _store(m, pattern.position, value.position)
+        _store(m, pattern.position, value.position, arrays)
     elif isinstance(pattern, Span):
         span: Any = _span(value, m.heap)
-        _store(m, pattern.start, span.start)
-        _store(m, pattern.stop, span.stop)
+        _store(m, pattern.start, span.start, arrays)
+        _store(m, pattern.stop, span.stop, arrays)
     elif isinstance(pattern, Choice):
         places = {identity(option): place for place, option in enumerate(pattern.options)}
         moved = [0] if value is ABSENT else [places[identity(option)] for option in _options(value)]
-        _store(m, pattern.index, pick(m, value.index if isinstance(value, Choice) else 0, moved))
+        _store(m, pattern.index, pick(m, value.index if isinstance(value, Choice) else 0, moved), arrays)
 
 
-def _store_row(m: Machine, items: tuple[Any, ...], row: Any) -> None:
+def _store_row(m: Machine, items: tuple[Any, ...], row: Any, arrays: Arrivals) -> None:
     for place, pattern in enumerate(() if items is row else items):
         present, value = _item(row, place)
         if isinstance(pattern, Maybe):
-            _store(m, pattern.present, present)
-        _store(m, pattern.value if isinstance(pattern, Maybe) else pattern, value)
+            _store(m, pattern.present, present, arrays)
+        _store(m, pattern.value if isinstance(pattern, Maybe) else pattern, value, arrays)
 
 
 def _load(m: Machine, pattern: Any) -> Any:
     if isinstance(pattern, Slot):
-        return Number(m.emit(f"load double, double* {pattern.name}"), pattern.kinds)
+        return Number(m.emit(f"load double, ptr {pattern.name}"), pattern.kinds)
+    if isinstance(pattern, ArraySlot):
+        pointer = m.emit(f"load ptr, ptr {pattern.name}")
+        strides = memory.strides_of(pattern.shape)
+        return Array(
+            pointer, 0, pattern.shape, strides, pattern.kinds, pattern.buffers, _load(m, pattern.rows)
+        )
     if isinstance(pattern, Items):
         items = _load_row(m, pattern.items)
         return pattern if items is pattern.items else Items(pattern.kind, items)

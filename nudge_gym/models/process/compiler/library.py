@@ -3,11 +3,16 @@
 Each is an ``Intrinsic``, or a plain function that is translated in its place as a user's would be.
 """
 
+import bisect
+import copy
 import dataclasses
+import itertools
 import math
 import operator
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from enum import Enum
 from functools import partial
 from typing import Any
 
@@ -23,6 +28,7 @@ from nudge_gym.models.process.compiler.arithmetic import (
     is_listed,
     is_whole,
     rounded,
+    unchecked,
 )
 from nudge_gym.models.process.compiler.containers import (
     as_index,
@@ -36,24 +42,33 @@ from nudge_gym.models.process.compiler.containers import (
     source_of,
     truth,
 )
+from nudge_gym.models.process.compiler.joining import Path, join
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.operators import operate, operate_on_one
 from nudge_gym.models.process.compiler.values import (
     EXACT_BELOW,
     REAL,
     WHOLE,
+    Array,
+    Choice,
+    DeadEnd,
     Intrinsic,
     Items,
     Mixed,
     Number,
+    Ref,
     Refusal,
     Reversed,
     Span,
+    Unusable,
     Zipped,
     all_kinds,
+    has_attributes,
     is_constant,
     is_number,
     kind_of,
+    kinds_of,
+    own_method,
     record_fields,
     tuple_of,
     unknown,
@@ -68,6 +83,17 @@ IN_C = (
 
 def intrinsic(function: Callable[..., Any]) -> Any:
     return Intrinsic(function)
+
+
+@intrinsic
+def counted(_m: Machine, count: Any) -> Span:
+    """``range(count)``, for a loop that is not to be unrolled."""
+    return Span(0, count, 1)
+
+
+@intrinsic
+def require(m: Machine, condition: Any) -> None:
+    m.require(truth(m, condition))
 
 
 @intrinsic
@@ -111,18 +137,39 @@ def _round(m: Machine, number: Any, ndigits: Any = None) -> Any:
         return fold(m, round, number, ndigits)
     if ndigits is None:
         return exact(m, rounded(m, "rint", as_number(m, number), WHOLE))
-    if not (isinstance(ndigits, int) and 0 <= ndigits <= 15):
-        raise Refusal("it rounds to varying or negative places", "Divide, round and multiply.")
-    return Number(m.call(_round_places, as_number(m, number), 10.0**ndigits).name, number.kinds)
+    if not (isinstance(ndigits, int) and abs(ndigits) <= 15):
+        raise Refusal("it rounds to varying places", "Divide, round and multiply.")
+    number = as_number(m, number)
+    if kinds_of(number) <= {np.int64, np.float64}:
+        return round_as_numpy(m, number, ndigits)
+    rounding = m.call(_round_places, number, 10.0 ** abs(ndigits), ndigits < 0)
+    if np.float64 in kinds_of(number):
+        m.require(compare(m, operator.eq, rounding, round_as_numpy(m, number, ndigits)))
+    return Number(rounding.name, frozenset(int if kind is bool else kind for kind in kinds_of(number)))
 
 
-def _round_places(number: Any, scale: float) -> float:
-    """Python rounds the exact decimal value. Only a product that lands on a half can hide which way that goes."""
-    scaled = float(number) * scale
+def round_as_numpy(m: Machine, number: Any, places: int) -> Number:
+    there, back = (operator.mul, operator.truediv) if places >= 0 else (operator.truediv, operator.mul)
+    nearest = rounded(m, "rint", unchecked(m, there, number, 10.0 ** abs(places)))
+    return exact(m, unchecked(m, back, nearest, 10.0 ** abs(places), kinds_of(number)))
+
+
+@intrinsic
+def _fused(m: Machine, a: Any, b: Any, c: Any) -> Number:
+    """``a * b + c``, rounded once."""
+    return Number(m.external("llvm.fma.f64", a, b, c), REAL)
+
+
+def _round_places(number: Any, scale: float, to_tens: bool) -> float:
+    """Python rounds the exact decimal value. Where the scaled number lands on a half, its own error decides."""
+    number = float(number)
+    scaled = number / scale if to_tens else number * scale
+    error = _fused(-scaled, scale, number) if to_tens else _fused(number, scale, -scaled)
     nearest = round(scaled)
-    if abs(scaled - nearest) == 0.5 or abs(scaled) > 2.0**50:
-        raise ArithmeticError
-    return nearest / scale
+    require(abs(scaled) < 2.0**50)
+    if abs(scaled - nearest) == 0.5 and error:
+        nearest = math.ceil(scaled) if error > 0 else math.floor(scaled)
+    return nearest * scale if to_tens else nearest / scale
 
 
 def _range(m: Machine, *arguments: Any) -> Any:
@@ -183,6 +230,8 @@ def _compensated_sum(iterable: Any, total: Any) -> Any:
 
 
 def _extreme(better: Any, m: Machine, *arguments: Any, key: Any = None, **default: Any) -> Any:
+    if isinstance(arguments[0], Unusable):
+        raise unknown("", arguments[0])
     if len(arguments) > 1 or kind_of(arguments[0]) is Iterator:
         source = tuple_of(arguments if len(arguments) > 1 else items_of(m, arguments[0]))
     else:
@@ -231,23 +280,109 @@ def _at_once(m: Machine, iterable: Any) -> Any:
     return source if containers.is_sequence(source) else Items(tuple, containers.listed(m, source))
 
 
+@intrinsic
+def _first_of(m: Machine, iterable: Any, stops: Any, otherwise: Any) -> Any:
+    """The first item at which ``stops`` holds, or else ``otherwise()``. A generator runs no further."""
+    generator = generator_of(m, iterable)
+    if generator is None:
+        return m.call(_first_in_loop, iterable, stops, otherwise)
+    ends = []
+
+    def consume(item: Any) -> None:
+        test = truth(m, m.call(stops, item))
+        if is_constant(test) and not test:
+            return
+        stopped, onward = (m.block, None) if is_constant(test) else m.fork(test)
+        ends.append(Path(stopped, dict(m.heap), {}, [item]))
+        if onward is None:
+            raise DeadEnd
+        m.block = onward
+
+    with suppress(DeadEnd):
+        m.drive(generator, consume)
+        last = m.call(otherwise)
+        ends.append(Path(m.block, m.heap, {}, [last]))
+    joined = join(m, ends)
+    m.block = joined.block
+    m.heap = joined.heap
+    return joined.stack[0]
+
+
+def _first_in_loop(iterable: Any, stops: Any, otherwise: Any) -> Any:
+    for item in iterable:
+        if stops(item):
+            return item
+    return otherwise()
+
+
 def _any(iterable: Any) -> bool:
+    if isinstance(iterable, Iterator):
+        return bool(_first_of(iterable, bool, lambda: False))
     found = False
-    for item in _at_once(iterable):
+    for item in iterable:
         found |= bool(item)
     return found
 
 
 def _all(iterable: Any) -> bool:
+    if isinstance(iterable, Iterator):
+        return bool(_first_of(iterable, lambda item: not item, lambda: True))
     found = True
-    for item in _at_once(iterable):
+    for item in iterable:
         found &= bool(item)
     return found
 
 
 def _next(iterator: Any, *default: Any) -> Any:
-    items = _at_once(iterator)
-    return items[0] if len(items) else default[0]
+    require(isinstance(iterator, Iterator))
+    return _first_of(iterator, lambda _: True, lambda: default[0])
+
+
+def _accumulate(iterable: Any, func: Any = operator.add, *, initial: Any = None) -> Iterator[Any]:
+    items = [*iterable] if initial is None else [initial, *iterable]
+    total = items[0]
+    yield total
+    for item in items[1:]:
+        total = func(total, item)
+        yield total
+
+
+def _bisect(is_left: bool) -> Any:
+    def search(a: Any, x: Any) -> int:
+        low, high = 0, len(a)
+        while low < high:
+            middle = (low + high) // 2
+            if a[middle] < x if is_left else not x < a[middle]:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    return search
+
+
+def _length(m: Machine, value: Any) -> Any:
+    method = own_method(value, "__len__")
+    return m.call(method, value) if method else length(m, value)
+
+
+def _copy(m: Machine, value: Any, is_deep: bool = False) -> Any:
+    if own_method(value, "__copy__") or own_method(value, "__deepcopy__"):
+        raise Refusal("it copies an object by that object's own method", "Build the new one field by field.")
+    if isinstance(value, Array | np.ndarray):
+        return m.call(np.array, value)
+    if is_number(value) or _is_name(value):
+        return value
+    if kind_of(value) is dict or has_attributes(value):
+        pairs = [(key, _copy(m, part, True) if is_deep else part) for key, part in pairs_of(m, value)]
+        return m.allocate(kind_of(value), map(tuple_of, pairs))
+    items = [_copy(m, part, True) if is_deep else part for part in fixed_items(m, value)]
+    return tuple_of(items, kind_of(value)) if issubclass(kind_of(value), tuple) else m.allocate(list, items)
+
+
+def _is_name(value: Any) -> bool:
+    options = value.options if isinstance(value, Choice) else (value,)
+    return all(option is None or isinstance(option, str | Enum) for option in options)
 
 
 def _product(iterable: Any, *, start: Any = 1) -> Any:
@@ -259,11 +394,13 @@ def _product(iterable: Any, *, start: Any = 1) -> Any:
 def _isinstance(m: Machine, value: Any, classes: Any) -> Any:
     if is_listed(value, classes):
         return fold(m, isinstance, value, classes)
+    if isinstance(value, Unusable):
+        raise unknown("", value)
     kinds = value.kinds if isinstance(value, Number) else {kind_of(value)}
     answers = {
         issubclass(k, classes) for kind in kinds for k in ((tuple, list) if kind is Mixed else (kind,))
     }
-    is_known = is_number(value) or isinstance(value, Items) or containers.is_sequence(value)
+    is_known = is_number(value) or isinstance(value, Items | Ref) or containers.is_sequence(value)
     if len(answers) > 1 or not (is_known or kind_of(value) in (dict, Iterator)):
         raise Refusal("it asks for a type that is not fixed", "Test the value instead.")
     return answers.pop()
@@ -272,6 +409,10 @@ def _isinstance(m: Machine, value: Any, classes: Any) -> Any:
 def replaced(m: Machine, record: Any, /, **changes: Any) -> Any:
     """``_replace`` and ``dataclasses.replace``."""
     names = record_fields(kind_of(record))
+    if has_attributes(record) and dataclasses.is_dataclass(record.kind):
+        fields = dict(pairs_of(m, record))
+        kept = {field.name: fields[field.name] for field in dataclasses.fields(record.kind) if field.init}
+        return m.call(record.kind, **(kept | changes))
     if names is None:
         raise unknown("replaces fields of", record)
     return m.call(kind_of(record), **(dict(zip(names, fields_of(m, record), strict=True)) | changes))
@@ -309,6 +450,15 @@ def _dict(m: Machine, pairs: Any = (), /, **more: Any) -> Any:
     return m.allocate(dict, [*rows, *map(tuple_of, more.items())])
 
 
+def _as_dict(m: Machine, record: Any) -> Ref:
+    names = record_fields(kind_of(record)) or []
+    return m.allocate(dict, map(tuple_of, zip(names, fields_of(m, record), strict=True)))
+
+
+def _update(m: Machine, target: Any, pairs: Any = (), /, **more: Any) -> None:
+    m.store(target, map(tuple_of, pairs_of(m, target) + pairs_of(m, _dict(m, pairs, **more))))
+
+
 def _view(part: Callable[[tuple[Any, Any]], Any]) -> Intrinsic:
     return Intrinsic(lambda m, mapping: Items(Mixed, tuple(map(part, pairs_of(m, mapping)))))
 
@@ -325,6 +475,8 @@ FUNCTIONS: dict[Any, Any] = {
     math.ceil: _to_whole(math.ceil, "ceil"),
     math.trunc: _to_whole(math.trunc, "trunc"),
     math.isfinite: on_number(math.isfinite, lambda m, x: is_below(m, x, math.inf)),
+    math.isinf: lambda x: abs(float(x)) == math.inf,
+    math.isnan: lambda x: float(x) != float(x),
     math.prod: _product,
     int: _to_whole(int, "trunc"),
     float: on_number(float, lambda m, x: Number(x.name, REAL)),
@@ -333,7 +485,7 @@ FUNCTIONS: dict[Any, Any] = {
     round: Intrinsic(_round),
     pow: lambda base, exp: base**exp,
     divmod: lambda a, b: (a // b, a % b),
-    len: Intrinsic(length),
+    len: Intrinsic(_length),
     range: Intrinsic(_range),
     zip: Intrinsic(_zip),
     enumerate: Intrinsic(_enumerate),
@@ -350,6 +502,16 @@ FUNCTIONS: dict[Any, Any] = {
     list: Intrinsic(lambda m, items=(): m.allocate(list, items_of(m, items))),
     dict: Intrinsic(_dict),
     isinstance: Intrinsic(_isinstance),
+    itertools.accumulate: _accumulate,
+    bisect.bisect_left: _bisect(True),
+    bisect.bisect_right: _bisect(False),
+    copy.copy: Intrinsic(lambda m, value: _copy(m, value)),
+    copy.deepcopy: Intrinsic(lambda m, value: _copy(m, value, True)),
+    slice: Intrinsic(
+        lambda _, *ends: (
+            slice(*ends) if is_constant(*ends) else Items(slice, (None, *ends, None)[len(ends) > 1 :][:3])
+        )
+    ),
     dataclasses.replace: Intrinsic(replaced),
 }
 
@@ -361,6 +523,7 @@ METHODS: dict[type, dict[str, Any]] = {
     tuple: {
         **_SEARCHING,
         "_replace": Intrinsic(replaced),
+        "_asdict": Intrinsic(_as_dict),
     },
     list: {
         **_SEARCHING,
@@ -370,9 +533,12 @@ METHODS: dict[type, dict[str, Any]] = {
         "pop": Intrinsic(_pop),
         "insert": Intrinsic(_insert),
         "sort": _sort,
+        "reverse": Intrinsic(lambda m, target: m.store(target, fixed_items(m, target)[::-1])),
     },
     dict: {
         "get": Intrinsic(_get),
+        "copy": dict,
+        "update": Intrinsic(_update),
         "keys": _view(operator.itemgetter(0)),
         "values": _view(operator.itemgetter(1)),
         "items": _view(tuple_of),

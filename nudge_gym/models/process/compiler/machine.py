@@ -1,9 +1,13 @@
 """The state of one translation: the LLVM text so far, and the lists and cells of the present path."""
 
+import re
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from itertools import count
 from typing import Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from nudge_gym.models.process.compiler.values import (
     EXACT_BELOW,
@@ -22,10 +26,22 @@ from nudge_gym.models.process.compiler.watch import Watch
 
 MOST_INSTRUCTIONS = 150_000
 """LLVM takes some seconds over this many."""
+MOST_DOUBLES = 2**18
+"""The room for arrays: 2 MB of a thread's stack."""
+MOST_EMBEDDED = 10_000
+"""A larger constant table is read where it lies, and not written into the code."""
+ALSO_REACHED = (
+    "it changes an object that is also reached from elsewhere",
+    "Change a copy, such as list(x) or x.copy(), and keep in the state all that lasts.",
+)
 
 Block = list[str]
 """A label, then instructions. A block stays open until its path forks, joins or ends."""
 Heap = dict[int, tuple[Any, ...]]
+
+
+class TooLong(Refusal):
+    """The translation has no more room."""
 
 
 class Machine:
@@ -34,15 +50,26 @@ class Machine:
     drive: Callable[[Any, Callable[[Any], Any]], None]
     """``drive(generator, consume)`` translates a generator, and ``consume`` at each of its yields."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_unrolled: int) -> None:
+        self.most_unrolled = most_unrolled
+        """A loop over more items stays a loop, so it cannot build a list."""
         self._numbers = count()
         self.blocks: list[Block] = []
         self.block = self.new_block()
-        self.slots: list[str] = []
+        self.prologue: list[str] = []
+        """The instructions that run once, before all others."""
+        self.buffers: dict[int, int] = {}
+        """The size of each array's memory, by its key."""
+        self.tables: dict[bytes, tuple[str, NDArray[np.float64]]] = {}
         self.declarations: dict[str, str] = {}
         self.heap: Heap = {}
         self.frozen: set[int] = set()
-        """Keys of the heap whose items were copied elsewhere, and so must not change."""
+        """Keys of the heap and of buffers whose items were copied elsewhere, and so must not change from now on."""
+        self.carried: set[int] = set()
+        """Buffers that a loop copies while they are shared, and that must never change."""
+        self.catchers: list[Callable[[type[Exception], Any], None]] = []
+        """For each ``try`` that the present instruction is in, what takes a path on which an error is raised."""
+        self.refusals: list[Refusal] = []
         self.reads: list[int] = []
         self.writes: list[int] = []
         self.draws = self.depth = 0
@@ -51,7 +78,9 @@ class Machine:
     def fresh(self) -> int:
         number = next(self._numbers)
         if number > MOST_INSTRUCTIONS:
-            raise Refusal("it is too long once its loops are unrolled", "Use fewer or shorter nested loops.")
+            raise TooLong(
+                "it is too long once its loops are unrolled", "Use arrays, or shorter nested loops."
+            )
         return number
 
     def new_block(self) -> Block:
@@ -68,7 +97,10 @@ class Machine:
         self.block.append(f"br label %{target[0][:-1]}")
 
     def fork(self, condition: Number) -> tuple[Block, Block]:
-        bit, yes, no = self.bit(condition), self.new_block(), self.new_block()
+        return self.branch(self.bit(condition))
+
+    def branch(self, bit: str) -> tuple[Block, Block]:
+        yes, no = self.new_block(), self.new_block()
         self.block.append(f"br i1 {bit}, label %{yes[0][:-1]}, label %{no[0][:-1]}")
         return yes, no
 
@@ -106,27 +138,77 @@ class Machine:
         return self.emit(f"call double @{name}({', '.join(f'double {self.double(a)}' for a in arguments)})")
 
     def address(self, array: str, index: Any) -> str:
-        return self.emit(f"getelementptr double, double* {array}, i64 {self.integer(index)}")
+        return self.emit(f"getelementptr double, ptr {array}, i64 {self.integer(index)}")
+
+    def new_slot(self, kind: str = "double") -> str:
+        name = f"%s{self.fresh()}"
+        self.prologue.append(f"{name} = alloca {kind}")
+        return name
+
+    def new_buffer(self, size: int) -> int:
+        key = self.fresh()
+        self.buffers[key] = max(size, 1)
+        if sum(self.buffers.values()) > MOST_DOUBLES:
+            raise TooLong(f"its arrays need room for over {MOST_DOUBLES:,} numbers", "Change them in place.")
+        return key
+
+    def write_to(self, buffers: frozenset[int]) -> None:
+        if buffers & self.frozen:
+            raise Refusal(*ALSO_REACHED)
+        self.writes += buffers
+
+    def is_written(self, buffer: int) -> str:
+        """An ``i1`` that says whether any code writes to a buffer, which is known only at the end."""
+        return f"<written {buffer}>"
+
+    def copy_bytes(self, target: str, source: str, size: int | str) -> None:
+        self.declarations["memcpy"] = "declare void @llvm.memcpy.p0.p0.i64(ptr, ptr, i64, i1)"
+        self.block.append(f"call void @llvm.memcpy.p0.p0.i64(ptr {target}, ptr {source}, i64 {size}, i1 0)")
+
+    def call_at(self, address: int, arguments: str) -> None:
+        """Call the C function at an address. It is trouble if that returns anything but 0."""
+        status = self.emit(f"call i32 {self.emit(f'inttoptr i64 {address} to ptr')}({arguments})")
+        self.require(self.flag(self.emit(f"icmp eq i32 {status}, 0")))
+        self.stop_if_troubled()
+
+    def table(self, values: ArrayLike) -> str:
+        """A pointer to some constants, as doubles in C order."""
+        doubles = np.array(values, float, order="C")
+        content = doubles.tobytes() or bytes(8)
+        if content not in self.tables:
+            name = f"@table{len(self.tables)}"
+            if doubles.size > MOST_EMBEDDED:
+                name = f"inttoptr (i64 {doubles.ctypes.data} to ptr)"
+            else:
+                text = "\\" + content.hex("\\")
+                self.declarations[name] = (
+                    f'{name} = private constant [{len(content)} x i8] c"{text}", align 8'
+                )
+            self.tables[content] = name, doubles
+        return self.tables[content][0]
 
     def look_up(self, table: Sequence[Any], index: Any) -> Number:
         """An entry of a constant table. The index must be in range."""
-        shape = f"[{len(table)} x double]"
-        entries = ", ".join(f"double {self.double(entry)}" for entry in table)
-        name = f"@table{self.fresh()}"
-        self.declarations[name] = f"{name} = private unnamed_addr constant {shape} [{entries}]"
-        place = self.emit(f"getelementptr {shape}, {shape}* {name}, i64 0, i64 {self.integer(index)}")
-        return Number(self.emit(f"load double, double* {place}"), all_kinds(table))
+        self.double(max(table, key=lambda entry: 0 if isinstance(entry, float) else abs(int(entry))))
+        return Number(
+            self.emit(f"load double, ptr {self.address(self.table(table), index)}"), all_kinds(table)
+        )
 
-    def require(self, condition: Any) -> None:
-        """Note trouble unless this holds. The code goes on, without a branch, until ``stop_if_troubled``."""
-        if not is_constant(condition):
-            sound = self.emit(f"and i1 {self.bit(condition)}, {self.emit('load i1, i1* %sound')}")
-            self.block.append(f"store i1 {sound}, i1* %sound")
+    def require(self, condition: Any, error: type[Exception] | None = None) -> None:
+        """Note trouble unless this holds. The code goes on, without a branch, until ``stop_if_troubled``.
+
+        If Python would raise exactly this ``error``, a ``try`` may take that path instead.
+        """
+        if error is not None and self.catchers and not (is_constant(condition) and condition):
+            self.catchers[-1](error, condition)
+        elif not is_constant(condition):
+            sound = self.emit(f"and i1 {self.bit(condition)}, {self.emit('load i1, ptr %sound')}")
+            self.block.append(f"store i1 {sound}, ptr %sound")
         elif not condition:
             self.fail()
 
     def stop_if_troubled(self) -> None:
-        sound, onward = self.emit("load i1, i1* %sound"), self.new_block()
+        sound, onward = self.emit("load i1, ptr %sound"), self.new_block()
         self.block.append(f"br i1 {sound}, label %{onward[0][:-1]}, label %trouble")
         self.block = onward
 
@@ -147,23 +229,25 @@ class Machine:
 
     def store(self, ref: Any, items: Iterable[Any]) -> None:
         if not isinstance(ref, Ref) or ref.key in self.frozen:
-            raise Refusal(
-                "it changes an object that is also reached from elsewhere",
-                "Change a copy, such as list(x), and keep in the state all that lasts.",
-            )
+            raise Refusal(*ALSO_REACHED)
         self.writes.append(ref.key)
         self.heap[ref.key] = tuple(items)
 
     def module(self, parameters: Sequence[str]) -> str:
         """The finished text. The kernel returns 0, or 1 after trouble."""
+        written = set(self.writes)
+        if written & self.carried:
+            raise Refusal("it changes an array that has two names in a loop", "Give one of them a copy.")
         lines = [*self.declarations.values(), f"define i32 @kernel({', '.join(parameters)}) {{", "entry:"]
-        lines += [f"{slot} = alloca double" for slot in self.slots]
+        lines += [f"%buffer{key} = alloca [{size} x double], align 32" for key, size in self.buffers.items()]
+        lines += self.prologue
         lines += [
             "%key = alloca i64",
             "%sound = alloca i1",
-            "store i64 0, i64* %key",
-            "store i1 1, i1* %sound",
+            "store i64 0, ptr %key",
+            "store i1 1, ptr %sound",
         ]
         lines.append(f"br label %{self.blocks[0][0][:-1]}")
         lines += [line for block in self.blocks for line in block]
-        return "\n".join([*lines, "trouble:", "ret i32 1", "}"])
+        text = "\n".join([*lines, "trouble:", "ret i32 1", "}"])
+        return re.sub(r"<written (\d+)>", lambda found: str(int(int(found[1]) in written)), text)

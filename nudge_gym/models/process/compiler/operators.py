@@ -1,24 +1,15 @@
 """Python's operators on anything: numbers, sequences, arrays, and records with methods of their own."""
 
 import operator
-from collections.abc import Callable, Sequence
-from types import FunctionType
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
-import numpy as np
-
-from nudge_gym.models.process.compiler import arithmetic
-from nudge_gym.models.process.compiler.arithmetic import (
-    Operator,
-    as_number,
-    both,
-    either,
-    fold,
-    is_listed,
-    is_whole,
-    negation,
-)
+from nudge_gym.models.process.compiler import arithmetic, containers, indexing
+from nudge_gym.models.process.compiler.arithmetic import Operator, both, either, fold, is_listed, negation
+from nudge_gym.models.process.compiler.broadcasting import as_array, assign, elementwise, is_of_objects
 from nudge_gym.models.process.compiler.containers import (
+    by_own_methods,
     equal,
     fixed_items,
     is_array,
@@ -30,21 +21,23 @@ from nudge_gym.models.process.compiler.containers import (
     truth,
 )
 from nudge_gym.models.process.compiler.machine import Machine
+from nudge_gym.models.process.compiler.memory import promoted
+from nudge_gym.models.process.compiler.reductions import along, any_of, matmul
+from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
-    Items,
-    Kinds,
-    Number,
+    Choice,
     Ref,
     Refusal,
+    Unusable,
     is_constant,
     is_number,
     kind_of,
-    kinds_of,
+    own_method,
+    tuple_of,
     unknown,
 )
 
 MIRRORED = {"lt": "gt", "le": "ge", "gt": "lt", "ge": "le", "eq": "eq", "ne": "ne"}
-IN_NUMPY: dict[type, type] = {bool: np.bool_, int: np.int64, float: np.float64}
 
 
 def operate(m: Machine, op: Operator, a: Any, b: Any) -> Any:
@@ -52,15 +45,21 @@ def operate(m: Machine, op: Operator, a: Any, b: Any) -> Any:
         return arithmetic.binary(m, op, a, b)
     if is_array(a) or is_array(b):
         if is_constant(a, b):
-            return fold(m, op, a, b)
+            return own(m, fold(m, op, a, b))
         if op is operator.matmul:
-            raise Refusal("it multiplies arrays with @", "Write sum(a * b), whose order of adding is known.")
+            return matmul(m, a, b)
         return elementwise(m, lambda *pair: operate(m, op, *pair), a, b)
     name = op.__name__.strip("_")
-    for owner, other, method in ((a, b, name), (b, a, MIRRORED.get(name, f"r{name}"))):
-        own = getattr(kind_of(owner), f"__{method}__", None)
-        if isinstance(owner, Items) and isinstance(own, FunctionType) and name not in ("eq", "ne"):
-            return m.call(own, owner, other)
+    if not is_listed(a, b) and op is not operator.eq:
+        answer = by_own_methods(m, name, MIRRORED.get(name, f"r{name}"), a, b)
+        if answer is not NotImplemented:
+            return answer
+    if op is operator.ne and any(
+        own_method(each, "__eq__") and issubclass(kind_of(each), tuple) for each in (a, b)
+    ):
+        raise Refusal("it applies != to a tuple that has its own ==", "Write `not a == b`.")
+    if op is operator.or_ and kind_of(a) is kind_of(b) is dict:
+        return m.allocate(dict, map(tuple_of, containers.pairs_of(m, a) + containers.pairs_of(m, b)))
     if op in (operator.eq, operator.ne):
         return equal(m, a, b) if op is operator.eq else negation(m, equal(m, a, b))
     families = [next((f for f in (tuple, list) if issubclass(kind_of(each), f)), None) for each in (a, b)]
@@ -71,19 +70,25 @@ def operate(m: Machine, op: Operator, a: Any, b: Any) -> Any:
             return _ordered(m, op, fixed_items(m, a), fixed_items(m, b))
     if op is operator.mul and any(families):
         repeated, times = (a, b) if families[0] else (b, a)
-        if isinstance(times, int | np.integer):
+        if isinstance(times, Integral):
             return make(m, kind_of(repeated), items_of(m, repeated) * times)
         raise Refusal("it repeats a sequence a varying number of times", "Use a fixed length.")
     return arithmetic.binary(m, op, a, b)
 
 
 def operate_in_place(m: Machine, op: Operator, a: Any, b: Any) -> Any:
+    if method := own_method(a, f"__i{op.__name__.strip('_')}__"):
+        return m.call(method, a, b)
     if kind_of(a) is list and op is operator.add:
         m.store(a, items_of(m, a) + items_of(m, b))
+    elif kind_of(a) is dict and op is operator.or_:
+        m.store(a, m.load(operate(m, op, a, b)))
     elif is_array(a):
-        old, new = fixed_items(m, a), fixed_items(m, operate(m, op, a, b))
-        m.require(len(old) == len(new))
-        m.store(a, [stored(m, *pair) for pair in zip(old, new, strict=True)])
+        target = as_array(m, a)
+        result = as_array(m, operate(m, op, target, b))
+        m.require(bool(promoted(target.kinds, result.kinds) & target.kinds))
+        m.require(len(result.shape) == len(target.shape))
+        assign(m, target, result)
     elif is_sequence(a) and not issubclass(kind_of(a), tuple):
         raise unknown("changes in place", a)
     else:
@@ -92,7 +97,9 @@ def operate_in_place(m: Machine, op: Operator, a: Any, b: Any) -> Any:
 
 
 def operate_on_one(m: Machine, op: Operator, value: Any) -> Any:
-    if is_array(value) and not is_constant(value):
+    if not is_listed(value) and (method := own_method(value, f"__{op.__name__}__")):
+        return m.call(method, value)
+    if is_array(value):
         return elementwise(m, lambda item: arithmetic.unary(m, op, item), value)
     return arithmetic.unary(m, op, value)
 
@@ -110,6 +117,10 @@ def _ordered(m: Machine, op: Operator, a: Sequence[Any], b: Sequence[Any]) -> An
 def contains(m: Machine, container: Any, value: Any) -> Any:
     if is_listed(container, value):
         return fold(m, operator.contains, container, value)
+    if method := own_method(container, "__contains__"):
+        return m.call(method, container, value)
+    if is_array(container):
+        return along(m, any_of, operate(m, operator.eq, container, value))
     return position(m, source_of(m, container, lasting=False), value)[0]
 
 
@@ -117,47 +128,27 @@ def is_same(m: Machine, a: Any, b: Any) -> Any:
     """``a is b``."""
     if is_listed(a, b):
         return fold(m, operator.is_, a, b)
-    if (a is None or b is None) and any(isinstance(each, Number | Items | Ref) for each in (a, b)):
-        return False
+    if isinstance(a, Unusable) or isinstance(b, Unusable):
+        raise unknown("", a, b)
+    if isinstance(a, Ref) and isinstance(b, Ref):
+        return a == b
+    constant = a if is_constant(a) else b
+    if is_constant(constant) and not is_number(constant) and kind_of(a) is not kind_of(b):
+        is_ambiguous = isinstance(a, Choice) or isinstance(b, Choice) or is_sequence(constant)
+        if not is_ambiguous:
+            return False
     raise Refusal("it compares with `is`", "Write ==.")
 
 
-def retyped(m: Machine, value: Any, kinds: Kinds) -> Any:
-    if is_constant(value) and len(kinds) == 1:
-        return next(iter(kinds))(value)
-    return Number(m.double(value), kinds)
+def get_item(m: Machine, container: Any, index: Any) -> Any:
+    is_of_numbers = is_array(container) and not is_of_objects(container) and not _is_of_names(container)
+    return (indexing if is_of_numbers else containers).get_item(m, container, index)
 
 
-def array_of(m: Machine, items: Sequence[Any]) -> Ref:
-    """A new array of one dimension. Its items share a type, as NumPy's do."""
-    if all(isinstance(item, Items) and not is_sequence(item) for item in items):
-        return m.allocate(np.ndarray, items)
-    numbers = [as_number(m, item) for item in items]
-    order = [np.bool_, np.int64, np.float64]
-    ranks = [[order.index(IN_NUMPY.get(kind, kind)) for kind in kinds_of(item)] for item in numbers]
-    kinds = frozenset[type](order[max(map(min, ranks)) : max(map(max, ranks)) + 1])
-    return m.allocate(np.ndarray, [retyped(m, item, kinds) for item in numbers])
+def _is_of_names(array: Any) -> bool:
+    example = array.options[0] if isinstance(array, Choice) else array
+    return is_constant(example) and example.dtype.kind in "OUS"
 
 
-def stored(m: Machine, old: Any, new: Any) -> Any:
-    """What an array holds after an assignment. Where NumPy might cut the value short, it is left to NumPy."""
-    new, kinds = as_number(m, new), kinds_of(old)
-    if np.bool_ in kinds:
-        m.require(either(m, equal(m, new, 0), equal(m, new, 1)))
-    elif np.int64 in kinds:
-        m.require(is_whole(m, new))
-    return retyped(m, new, kinds)
-
-
-def elementwise(m: Machine, function: Callable[..., Any], *operands: Any) -> Any:
-    """Apply a function of numbers as NumPy would, to numbers and to arrays of one dimension."""
-    rows = [m.load(array_of(m, fixed_items(m, each))) if is_sequence(each) else None for each in operands]
-    sizes = {len(row) for row in rows if row is not None}
-    if not sizes:
-        return m.load(array_of(m, [function(*operands)]))[0]
-    size = max(sizes)
-    m.require(sizes <= {1, size})
-    columns = [
-        (row or (each,)) * (size // len(row or (each,))) for row, each in zip(rows, operands, strict=True)
-    ]
-    return array_of(m, [function(*parts) for parts in zip(*columns, strict=True)])
+def set_item(m: Machine, container: Any, index: Any, value: Any) -> None:
+    (indexing if is_array(container) else containers).set_item(m, container, index, value)

@@ -1,9 +1,12 @@
 """What a variable can hold during translation. Any object that is not a ``Symbol`` is a constant."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import inspect
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from types import CodeType
+from enum import Enum
+from types import CellType, CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,11 @@ EXACT_BELOW = 2**53
 MOST_UNROLLED = 128
 """A loop over more items stays a loop, so it cannot build a list."""
 
+LIBRARIES = sys.stdlib_module_names | {"numpy", "scipy", "pandas", "torch", "numba", "gymnasium"}
+"""The translator does not look inside these."""
+
 Kinds = frozenset[type]
+Shape = tuple[int, ...]
 FLAG, WHOLE, REAL = frozenset[type]({bool}), frozenset[type]({int}), frozenset[type]({float})
 NUMBER_TYPES = frozenset[type]({bool, int, float, np.bool_, np.int64, np.float64})
 INTEGER_TYPES = frozenset[type]({bool, int, np.int64})
@@ -25,7 +32,9 @@ class Refusal(Exception):
     def __init__(self, cause: str, remedy: str = "") -> None:
         super().__init__(cause)
         self.cause = cause
-        self.remedy = remedy or "Use numbers, tuples, lists, `math` and your own functions there."
+        self.remedy = (
+            remedy or "Use numbers, tuples, lists, dicts, arrays, `math` and your own functions there."
+        )
         self.place: tuple[str, int, str] | None = None
 
 
@@ -71,10 +80,33 @@ class Items(Symbol):
 
 @dataclass(frozen=True)
 class Ref(Symbol):
-    """A list, array, dict, cell or iterator that the code made. The heap has its items under ``key``."""
+    """A list, dict, object, cell or iterator that the code made. The heap has its items under ``key``.
+
+    Those of a dict are its pairs, and those of an object the pairs of its attributes.
+    """
 
     kind: type
     key: int
+
+
+@dataclass(frozen=True, eq=False)
+class Array(Symbol):
+    """A strided view of doubles in memory, which stands for an ``ndarray``.
+
+    Attributes:
+        pointer: A register, from which ``offset`` and ``strides`` count entries.
+        kinds: The dtypes that it might have had in NumPy.
+        buffers: The keys of the buffers that it may point into.
+        rows: The length of the first axis, if that varies. ``shape`` then has the most.
+    """
+
+    pointer: str
+    offset: int
+    shape: Shape
+    strides: Shape
+    kinds: Kinds
+    buffers: frozenset[int]
+    rows: Number | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +181,10 @@ class Unusable(Symbol):
     remedy: str = ""
 
 
+REFUSED = Unusable("it uses the result of a line that was refused")
+"""Lets the translation go on after a refusal, so that all causes are found."""
+
+
 class Mixed:
     """The kind of a sequence that is a list on one path, and a tuple or a range on another."""
 
@@ -171,7 +207,29 @@ def all_kinds(values: Iterable[Any]) -> Kinds:
 
 def kind_of(value: Any) -> type:
     """The type of a container."""
-    return value.kind if isinstance(value, Items | Ref) else range if isinstance(value, Span) else type(value)
+    if isinstance(value, Items | Ref):
+        return value.kind
+    return np.ndarray if isinstance(value, Array) else range if isinstance(value, Span) else type(value)
+
+
+def has_attributes(value: Any) -> bool:
+    """Whether it is a mutable record or another object that the code made, whose items are named."""
+    if not isinstance(value, Items | Ref) or record_fields(value.kind) is not None:
+        return False
+    return value.kind not in (tuple, list, dict, slice, np.ndarray, Mixed, Iterator, CellType)
+
+
+def own_method(value: Any, name: str) -> FunctionType | None:
+    """A special method that a user's class defines."""
+    if isinstance(value, Symbol) and not isinstance(value, Items | Ref):
+        return None
+    method = inspect.getattr_static(kind_of(value), name, None)
+    is_own = isinstance(method, FunctionType) and home_of(method) not in LIBRARIES
+    return method if is_own and not isinstance(value, Enum) else None
+
+
+def home_of(function: Any) -> str:
+    return str(function.__module__).partition(".")[0]
 
 
 def record_fields(kind: type) -> list[str] | None:
