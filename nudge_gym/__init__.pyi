@@ -1,8 +1,8 @@
 from . import envs as envs
 from .agents import OptimalNudgingAgent as OptimalNudgingAgent
 from .agents import RivalAgent as RivalAgent
-from .agents import compare_policies as compare_policies
-from .agents import evaluate_gain as evaluate_gain
+from .sampling.comparison import compare_policies as compare_policies
+from .sampling.evaluation import evaluate_gain as evaluate_gain
 from .agents import register_method as register_method
 from .agents import tune as tune
 from .agents.rules.entry import describe_policy as describe_policy

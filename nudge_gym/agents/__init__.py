@@ -2,4 +2,9 @@
 
 import lazy_loader
 
+from nudge_gym.core.estimate import GainEstimate
+from nudge_gym.sampling.comparison import compare_policies
+from nudge_gym.sampling.evaluation import evaluate_gain
+
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)  # The names are in __init__.pyi.
+__all__ += ["GainEstimate", "compare_policies", "evaluate_gain"]

@@ -1,8 +1,5 @@
 from .agent import OptimalNudgingAgent as OptimalNudgingAgent
 from .agent import RivalAgent as RivalAgent
-from .comparison import compare_policies as compare_policies
-from .evaluation import GainEstimate as GainEstimate
-from .evaluation import evaluate_gain as evaluate_gain
 from .learner import Finding as Finding
 from .learner import InnerLearner as InnerLearner
 from .learner import Learner as Learner

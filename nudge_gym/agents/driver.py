@@ -276,6 +276,8 @@ class PhaseRun(NudgingRun):
         return self._record(self._loop, finding) if finding else None
 
     def _record(self, loop: NudgingLoop, finding: Finding) -> Phase:
+        if voiding := self._task.witness.findings():
+            finding = replace(finding, interval=(-math.inf, math.inf), caveats=(*finding.caveats, *voiding))
         phase = loop.finish(finding if self.learner.anytime else self._witnessed(finding), self.learner.steps)
         # Until its trial, nothing shows that the policy earns what the learner thinks.
         if self.learner.trial_share:
@@ -288,7 +290,9 @@ class PhaseRun(NudgingRun):
         if finding.gain is None or finding.interval is None or math.isfinite(finding.interval[1]):
             return finding
         low, caveats = self._task.witness.judge(finding.gain, finding.interval[0])
-        return replace(finding, interval=(low, math.inf), caveats=(*finding.caveats, *caveats))
+        return replace(
+            finding, interval=(low, math.inf), caveats=tuple(dict.fromkeys((*finding.caveats, *caveats)))
+        )
 
     def _try_policy(self, report: Report) -> None:
         if self._open and self.learner.anytime:

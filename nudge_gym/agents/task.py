@@ -32,18 +32,23 @@ class Task:
         witness: It sees the steps of every source.
     """
 
-    def __init__(self, given: Any, recurrent_state: Any, cost: Cost) -> None:
+    def __init__(self, given: Any, recurrent_state: Any, cost: Cost, period: float | None = None) -> None:
+        self.period = period
         self.given, self.recurrent_state, self.cost = given, recurrent_state, cost
         self.wrapper = nudged(given, recurrent_state, cost) if isinstance(given, gymnasium.Env) else None
         self.witness = Witness(_variables_of(given))
-        self.codec = self.source().codec
+        first = as_source(given, cost=None if cost == "cost" else cost, period=period)
+        self.witness.checks = first.checks
+        self.codec = first.codec
 
     def source(self, seed: int | None = None, copies: int | None = None) -> Source:
         """A new source, with no wrapper in the way that the user did not put there."""
-        source = as_source(
-            self.given, cost=None if self.cost == "cost" else self.cost, seed=seed, copies=copies
-        )
+        cost = None if self.cost == "cost" else self.cost
+        return self.watched(as_source(self.given, cost=cost, seed=seed, copies=copies, period=self.period))
+
+    def watched(self, source: Source) -> Source:
         source.witness = self.witness.see
+        source.checks = self.witness.checks
         return source
 
     @property
@@ -55,9 +60,7 @@ class Task:
         """For a process, a source of several copies, to which a user's function is one of the state."""
         if not self.is_process or self.cost != "cost":
             return self.source()
-        source = as_source(self.given.process, copies=PROCESS_COPIES)
-        source.witness = self.witness.see
-        return source
+        return self.watched(as_source(self.given.process, copies=PROCESS_COPIES, period=self.period))
 
     @property
     def env(self) -> NudgedRewardWrapper:

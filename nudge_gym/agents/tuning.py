@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from nudge_gym.agents.comparison import Bench, seeds_of
+from nudge_gym.sampling.comparison import Bench, seeds_of
 from nudge_gym.core.batches import LEAST_WARM_UP
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost

@@ -41,9 +41,9 @@ def evaluate_command(
     files: FileOptions,
 ) -> None:
     """Measure some policies by simulation, and say whether each is better than the first."""
-    from nudge_gym.agents import compare_policies
     from nudge_gym.experiments.plots import check_picture
     from nudge_gym.experiments.trial_plots import plot_differences
+    from nudge_gym.sampling.comparison import compare_policies
 
     budget = None if steps is None else count(steps, "--steps")
     if len(set(policies)) < len(policies):

@@ -22,9 +22,12 @@ LEAST_BATCHES = 8
 """Batches that resemble their neighbours are joined down to this many. With fewer, Student's factor soars."""
 ROUNDING = 1e-12
 """A cell that is a smaller share of its terms than this is 0."""
-LEAST_SPELLS, LEAST_SPELLS_EACH = 10, 4
-"""A run should be worth this many independent spells in all, and this many in each copy, to have forgotten its start.
-The 32 independent stretches of one copy fail that about once in a thousand runs."""
+LEAST_EFFECTIVE, LEAST_EFFECTIVE_EACH = 10, 4
+"""A run should have this effective sample size in all, and this in each copy, to have forgotten its start. The 32
+independent stretches of one copy fail that about once in a thousand runs."""
+ENOUGH_EFFECTIVE, CORRELATION_ERRORS = 56, 3.0
+"""A run of a queue with a smaller effective sample size often misses its long busy periods, and so errs both in its
+gain and in its error. Where the stretches correlate beyond chance, its interval widens, up to twice."""
 TRANSIENT_ERRORS = 3.0
 """A first stretch that lies this many standard deviations from the later ones still shows the start."""
 
@@ -47,10 +50,10 @@ def persistence(surplus: Floats) -> float:
     return float(np.vdot(cells[1:], cells[:-1]) / np.vdot(cells, cells)) if cells.any() else 0.0
 
 
-def error_of(surplus: Floats, most: int = BATCHES) -> tuple[float, int]:
+def error_of(surplus: Floats) -> tuple[float, int]:
     """The standard error by batch means, and the number of batches. More copies allow longer batches."""
     (cells, unit), copies = _scaled(surplus), surplus.shape[1]
-    batches = joined(cells, most // copies)
+    batches = joined(cells, BATCHES // copies)
     while (
         len(batches) > 1 and batches.size >= 2 * LEAST_BATCHES and persistence(batches) > batches.size**-0.5
     ):
@@ -73,31 +76,59 @@ def student(batches: int, confidence: float) -> float:
     return float(stdtrit(batches - 1, (1 + confidence) / 2))
 
 
-def interval_of(
-    centre: float, surplus: Floats, confidence: float, most: int = BATCHES
-) -> tuple[tuple[float, float], float]:
-    """An interval and the standard error.
+def interval_of(centre: float, surplus: Floats, confidence: float) -> tuple[tuple[float, float], float]:
+    """An interval and the standard error, by batch means (Schmeiser 1982). Identical copies count once.
 
     A run that met too few of its rare losses also understates its error. So Student's interval is stretched on the side
     of the long tail, by the first term of the Edgeworth expansion of his statistic.
     """
-    error, batches = error_of(surplus, most)
+    if (surplus == surplus[:, :1]).all():
+        surplus = surplus.sum(axis=1, keepdims=True)
+    error, batches = error_of(surplus)
     reach = student(max(batches, 2), confidence)
     cells, unit = _scaled(surplus)
     lean = unit * float(np.sum(cells**3) / np.vdot(cells, cells)) * (2 * reach**2 + 1) / 6 if unit else 0.0
-    return (centre - reach * error + min(lean, 0.0), centre + reach * error + max(lean, 0.0)), error
+    wider = _widening(surplus)
+    return (
+        centre - wider * (reach * error - min(lean, 0.0)),
+        centre + wider * (reach * error + max(lean, 0.0)),
+    ), error
 
 
-def spells_in(surplus: Floats) -> float:
-    """About how many independent spells each copy's run is worth."""
+def effective_size(surplus: Floats) -> float:
+    """The effective sample size of each copy's run, if its stretches are a first-order autoregression."""
     correlation = persistence(surplus)
     return len(surplus) * (1 - correlation) / (1 + correlation)
 
 
 def mixes_slowly(surplus: Floats) -> bool:
     """Whether the run is too short beside the time for which the process remembers where it was."""
-    spells = spells_in(surplus)
-    return len(surplus) >= BATCHES // 2 and spells < max(LEAST_SPELLS_EACH, LEAST_SPELLS / surplus.shape[1])
+    least = max(LEAST_EFFECTIVE_EACH, LEAST_EFFECTIVE / surplus.shape[1])
+    return len(surplus) >= BATCHES // 2 and effective_size(surplus) < least
+
+
+def _widening(surplus: Floats) -> float:
+    if persistence(surplus) < CORRELATION_ERRORS / math.sqrt(surplus.size):
+        return 1.0
+    effective = effective_size(surplus) * surplus.shape[1]
+    return float(np.interp(effective, [ENOUGH_EFFECTIVE / 2, ENOUGH_EFFECTIVE], [2.0, 1.0]))
+
+
+def poisson_interval(amounts: Floats, unit: float, confidence: float) -> tuple[float, float]:
+    """Bounds on the expected total of a few events, which are exact for events of one size (Garwood 1936).
+
+    For unequal sizes they are the gamma bounds of Fay and Feuer (1997). Where there was none, an event is ``unit``.
+    """
+    from scipy.special import gammaincinv
+
+    tail = (1 - confidence) / 2
+    total = float(amounts.sum())
+    if not total:
+        return 0.0, -unit * math.log(tail)
+    size = float(np.vdot(amounts, amounts)) / total
+    # Chance puts some events in one cell. This is the variance of the cells over their mean, but at least one event.
+    size = max(size - total / amounts.size, float(amounts[amounts > 0].min()))
+    return size * gammaincinv(total / size, tail), size * gammaincinv(total / size + 1, 1 - tail)
 
 
 def events_in(surplus: Floats) -> float:
@@ -107,9 +138,12 @@ def events_in(surplus: Floats) -> float:
 
 
 def warm_up_of(surpluses: Iterable[Floats]) -> int:
-    """How many of the ``STRETCHES`` to leave out: twice as many as show the start, while half of the batches remain."""
+    """How many stretches to leave out: twice as many as show the start, from a ninth of the run to five ninths."""
+    surpluses = list(surpluses)
+    count = len(surpluses[0]) if surpluses else STRETCHES
+    least = -(-count * LEAST_WARM_UP // STRETCHES)
     lasts = max(map(_transient_of, surpluses), default=0)
-    return min(LEAST_WARM_UP * max(-(-2 * lasts // LEAST_WARM_UP), 1), STRETCHES - BATCHES // 2)
+    return min(least * max(-(-2 * lasts // least), 1), count * (STRETCHES - BATCHES // 2) // STRETCHES)
 
 
 def _transient_of(surplus: Floats) -> int:

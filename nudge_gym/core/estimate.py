@@ -1,7 +1,7 @@
 """A ratio of sums, its error by batch means, and what speaks against it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import cast
 
@@ -14,8 +14,9 @@ from nudge_gym.core.batches import (
     events_in,
     interval_of,
     mixes_slowly,
-    student,
+    poisson_interval,
     surplus_of,
+    warm_up_of,
 )
 from nudge_gym.core.batches import Floats as Floats
 
@@ -29,6 +30,8 @@ STEADY = 0.5
 """A drift is not dying out if the run's last quarter moves by at least this share of what its second did."""
 FEW_EVENTS = 3.0
 """Normal noise in 32 stretches seems to come from fewer events about once in ten thousand runs."""
+EMPTY_SHARE = 0.2
+"""A measure that is 0 in this share of the stretches comes from few events, which are far from normal."""
 
 UNSTABLE = "The policy seems unstable"
 SLOW = (
@@ -48,14 +51,35 @@ class Sums:
         steps: The steps that each copy has taken so far.
         samples: The steps of all copies, less those that a vector environment spent on resets.
         episodes: The episodes that ended by themselves; ``time_limits`` counts those that were cut short.
+        distinct: If the run only repeats some steps, one round of those. It then decides the error.
+
+    Args:
+        cycle: The steps of one cycle of the task. If the length holds any, it and each stretch hold whole ones.
     """
 
-    def __init__(self, copies: int, length: int, stretches: int | None = None) -> None:
+    distinct: "Sums | None" = None
+
+    def __init__(self, copies: int, length: int, stretches: int | None = None, cycle: float = 1) -> None:
         stretches = stretches or max(min(BATCHES, length), 1)
-        self.length, self.edges = length, -(-np.arange(stretches + 1) * length // stretches)
+        self.edges = -(-np.arange(stretches + 1) * length // stretches)
+        if 1 < cycle <= length:
+            cycles = int(length / cycle + 1e-9)
+            stretches = min(stretches, cycles)
+            self.edges = np.rint(-(-np.arange(stretches + 1) * cycles // stretches) * cycle).astype(int)
+        self.length = int(self.edges[-1])
         self.rewards, self.costs = np.zeros((stretches, copies)), np.zeros((stretches, copies))
         self.measures: dict[str, Floats] = {}
         self.steps = self.samples = self.episodes = self.time_limits = 0
+
+    @classmethod
+    def of(cls, rewards: Floats, costs: Floats, samples: int) -> "Sums":
+        """From cells that were added up elsewhere."""
+        sums = cls(costs.shape[1], samples // costs.shape[1], len(costs))
+        sums.rewards = rewards
+        sums.costs = costs
+        sums.steps = sums.length
+        sums.samples = samples
+        return sums
 
     def add(self, rewards: Floats, costs: Floats, *, measures: Mapping[str, Floats] | None = None) -> None:
         """Count the next steps, given with a row for each step and a column for each copy."""
@@ -79,7 +103,15 @@ class Sums:
         rest.measures = {name: amounts[stretches:] for name, amounts in self.measures.items()}
         rest.samples = self.samples * rest.length // max(self.length, 1)
         rest.episodes, rest.time_limits = self.episodes, self.time_limits
+        rest.distinct = self.distinct
         return rest
+
+    def settled(self) -> "Sums":
+        """The same run without its warm-up."""
+        if not self.costs.any():
+            return self
+        rest = self.after(warm_up_of([surplus_of(self.rewards, self.costs)]))
+        return rest if rest.costs.any() else self
 
     def beside(self, other: "Sums") -> "Sums":
         """The copies of two independent runs of the same length, as one run."""
@@ -102,24 +134,51 @@ class Sums:
             raise ValueError(f"The policy's {self.samples:,} steps cost nothing, so it has no gain.")
         return float(self.rewards.sum() / self.costs.sum())
 
+    def ratio(self, amounts: Floats, confidence: float = 0.95, per: Floats | None = None) -> "GainEstimate":
+        """Some amounts in each cell, per unit cost or ``per`` unit of other amounts."""
+        base = self.costs if per is None else per
+        return GainEstimate(*ratio_of(amounts, base, confidence), self.samples)
+
+    def level(self, amounts: Floats, confidence: float = 0.95, per: Floats | None = None) -> "GainEstimate":
+        """``ratio`` for a measure. One that few events make up, or none, gets bounds that hold for so few."""
+        found = self.ratio(amounts, confidence, per)
+        if amounts.min() < 0 or np.mean(amounts == 0) < EMPTY_SHARE:
+            return found
+        total = float((self.costs if per is None else per).sum())
+        # An event that was never seen may be a count, or a flag that holds for one step's cost.
+        low, high = poisson_interval(amounts, max(1.0, total / max(self.samples, 1)), confidence)
+        return replace(found, interval=(low / total, max(high / total, found.interval[1])))
+
     def estimate(self, confidence: float = 0.95) -> "GainEstimate":
-        gain, measures = self.gain, {}
+        """The one way from samples to a gain, its interval, its measures and its caveats."""
+        gain = self.gain
+        measures = {}
         for name, amounts in self.measures.items():
             if not np.isfinite(amounts).all():
                 raise ValueError(f'info["measures"][{name!r}] must be a finite number at every step.')
-            measures[name] = GainEstimate(*ratio_of(amounts, self.costs, confidence), self.samples)
-        _, (low, high), error = ratio_of(self.rewards, self.costs, confidence)
+            measures[name] = self.level(amounts, confidence)
+        (low, high), error = interval_of(gain, self.surplus, confidence)
         # If reward per cost never varies, resets cannot have changed it.
         cut = time_limit_caveat(self.time_limits, self.episodes) if error else None
-        doubt, heading = (cut, 0) if cut else self.doubt()
-        interval = -math.inf if heading < 0 else low, math.inf if heading > 0 else high
-        estimate = GainEstimate(gain, interval, error, self.samples, measures, (doubt,) if doubt else ())
-        vars(estimate)["sums"] = self
-        return estimate
+        caveat, trend = (cut, 0) if cut or self.distinct else self._unsettled()
+        interval = -math.inf if trend < 0 else low, math.inf if trend > 0 else high
+        return GainEstimate(gain, interval, error, self.samples, measures, (caveat,) if caveat else ()).of(
+            self
+        )
 
-    def doubt(self) -> tuple[str | None, int]:
-        """The gravest sign that the run does not show the long run; and 1 or -1 if its gain keeps rising or falling."""
-        halves, gain = self._parts(2), self.gain
+    @property
+    def surplus(self) -> Floats:
+        """The cells whose sum is the gain's error."""
+        run = self.distinct or self
+        return surplus_of(run.rewards, run.costs)
+
+    def _unsettled(self) -> tuple[str | None, int]:
+        """The gravest sign that the run does not show the long run; and 1 or -1 if its gain keeps rising or falling.
+
+        The figures in it have no sign, since the user's may be the opposite.
+        """
+        halves = self._parts(2)
+        gain = self.gain
         if self.samples < 2 * SHORTEST_HALF or not halves:
             return None, 0
         if _differ(halves[0], halves[1], gain):
@@ -128,16 +187,17 @@ class Sums:
             is_steady = len(moves) and abs(np.sign(moves).sum()) == 3 and moves[-1] / moves[0] >= STEADY
             if is_steady and _differ(quarters[1], quarters[3], gain):
                 return (
-                    f"{UNSTABLE}: its gain went steadily from {quarters[0][0]:.4g} to {quarters[3][0]:.4g} during the "
-                    "measurement and has not settled, as when a queue or a stock grows without bound. The interval is "
-                    "left open at that end. If the process only mixes slowly, give far more steps."
+                    f"{UNSTABLE}: its gain moved steadily, from {abs(quarters[0][0]):.4g} to {abs(quarters[3][0]):.4g} "
+                    "in size, during the measurement and has not settled, as when a queue or a stock grows without "
+                    "bound. The interval is left open at that end. If the process only mixes slowly, give far more "
+                    "steps."
                 ), int(np.sign(moves[0]))
             return (
-                f"The gain was {halves[0][0]:.4g} in the first half of the measurement and {halves[1][0]:.4g} in the "
-                "second, so the process mixes slowly or has not settled, and the interval is too narrow. Give more "
-                "steps. A queue that the policy lets grow never settles."
+                f"The gain was {abs(halves[0][0] - halves[1][0]):.3g} apart in the two halves of the measurement, so "
+                "the process mixes slowly or has not settled, and the interval is too narrow. Give more steps. A queue "
+                "that the policy lets grow never settles."
             ), 0
-        surplus = surplus_of(self.rewards, self.costs)
+        surplus = self.surplus
         if mixes_slowly(surplus) and surplus.std() * surplus.size > LEAST_DRIFT * abs(gain):
             return SLOW, 0
         if is_rare(surplus) and np.abs(surplus).max() > LEAST_DRIFT * abs(gain):
@@ -176,6 +236,8 @@ class GainEstimate:
     """For each name in ``info["measures"]``, its amount per unit cost."""
     caveats: tuple[str, ...] = field(default=(), repr=False)
     """Why the figure may be wrong, in sentences."""
+    by_time: dict[float, "GainEstimate"] = field(default_factory=dict, hash=False, repr=False)
+    """If it was asked for, the gain in each part of the cycle, by the time at which the part begins."""
     sums = cast(Sums, None)  # What it was computed from. It is no field, so that ``asdict`` stays plain data.
 
     def __float__(self) -> float:
@@ -188,11 +250,18 @@ class GainEstimate:
         caveats = f", {len(self.caveats)} caveat(s)" * bool(self.caveats)
         return f"GainEstimate({with_interval(self.gain, self.interval)} from {self.steps:,} steps{measures}{caveats})"
 
+    def of(self, sums: Sums) -> "GainEstimate":
+        """Note what it was computed from."""
+        vars(self)["sums"] = sums
+        return self
+
+    def with_caveats(self, *caveats: str) -> "GainEstimate":
+        return replace(self, caveats=tuple(dict.fromkeys((*self.caveats, *caveats)))).of(self.sums)
+
     def as_expense(self) -> "GainEstimate":
         """The same with the gain's sign changed."""
-        found = replace(self, gain=0.0 - self.gain, interval=(0.0 - self.interval[1], 0.0 - self.interval[0]))
-        vars(found)["sums"] = self.sums
-        return found
+        interval = 0.0 - self.interval[1], 0.0 - self.interval[0]
+        return replace(self, gain=0.0 - self.gain, interval=interval).of(self.sums)
 
 
 def with_interval(value: float, interval: tuple[float, float]) -> str:
@@ -227,9 +296,12 @@ def ratio_of(
 
 
 def difference_of(ours: GainEstimate, theirs: GainEstimate, confidence: float = 0.95) -> GainEstimate:
-    """The first gain less the second, from runs of the same length. What their luck has in common cancels."""
-    surplus = surplus_of(ours.sums.rewards, ours.sums.costs) - surplus_of(
-        theirs.sums.rewards, theirs.sums.costs
+    """The first gain less the second, from runs of the same length. Their common noise cancels."""
+    mine = ours.sums.surplus
+    other = theirs.sums.surplus
+    # If only one run was seen to repeat, nothing can be paired.
+    surplus = (
+        mine - other if mine.shape == other.shape else np.concatenate([mine.ravel(), -other.ravel()])[None]
     )
     gap, size = ours.gain - theirs.gain, max(abs(ours.gain), abs(theirs.gain))
     rounding = ROUNDING * size if gap else 0.0
@@ -243,22 +315,6 @@ def difference_of(ours: GainEstimate, theirs: GainEstimate, confidence: float = 
         if is_rare(surplus) and np.abs(surplus).max() > LEAST_DRIFT * abs(gap):
             caveats += (RARE.format(what="difference"),)
     return GainEstimate(gap, (low, high), error, ours.steps, caveats=caveats)
-
-
-def ratio_error(batches: Sequence[Sequence[float]]) -> float:
-    """The standard error of total reward over total cost, from independent (reward, cost) pairs."""
-    total_cost = sum(cost for _, cost in batches)
-    if len(batches) < 2 or total_cost <= 0:
-        return math.inf
-    gain = sum(reward for reward, _ in batches) / total_cost
-    spread = math.hypot(*(reward - gain * cost for reward, cost in batches))
-    return spread * math.sqrt(len(batches) / (len(batches) - 1)) / total_cost
-
-
-def ratio_interval(gain: float, error: float, batches: int, confidence: float = 0.95) -> tuple[float, float]:
-    """Student's interval around a ratio whose error came from that many batches."""
-    reach = student(max(batches, 2), confidence)
-    return (gain - reach * error, gain + reach * error) if math.isfinite(error) else (-math.inf, math.inf)
 
 
 def time_limit_caveat(time_limits: int, episodes: int) -> str | None:

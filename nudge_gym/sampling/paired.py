@@ -35,16 +35,19 @@ def paired_trials(
     return compared(runs, confidence)
 
 
-def seeded_run(policy: Policy, source: Source, steps: int, seed: int) -> Sums:
-    """A run from a restart, whose luck depends on the seed and, as far as can be arranged, not on the policy.
+def seeded_run(policy: Policy, source: Source, steps: int, seed: int, cycle: float = 1) -> Sums:
+    """A run from a restart, whose noise depends on the seed and, as far as can be arranged, not on the policy.
 
-    It seeds the global generators of ``random``, NumPy and torch too, since some simulations draw from those.
+    It seeds the global generators of ``random``, NumPy and torch too, since some simulations draw from those. If each
+    copy has two cycles of ``cycle`` steps or more, the stretches hold whole ones.
     """
     if steps < STRETCHES * source.copies:
         raise ValueError(
             f"{steps:,} steps are too few for a trial. Give at least {STRETCHES * source.copies:,}."
         )
-    sums = Sums(source.copies, steps // source.copies, STRETCHES)
+    sums = Sums(
+        source.copies, steps // source.copies, STRETCHES, cycle if steps >= 2 * cycle * source.copies else 1
+    )
     policy = policy.fresh() if policy.has_memory else policy
     seed_globals(seed)
     source.restart(seed=seed)
@@ -64,7 +67,7 @@ def compared(runs: Sequence[Sums], confidence: float = 0.95) -> list[Paired]:
 class InStep(Policy):
     """A policy that, before each step, moves each environment's ``np_random`` to a place that the time alone decides.
 
-    Otherwise one draw more or less under one policy would shift all its later luck against the other's.
+    Otherwise one draw more or less under one policy would shift all its later draws against the other's.
     """
 
     def __init__(self, policy: Policy, environments: list[Any], seed: int) -> None:

@@ -1,5 +1,6 @@
 """The one way to measure a policy."""
 
+import math
 import random
 import sys
 from collections.abc import Iterator
@@ -10,7 +11,9 @@ import numpy as np
 
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.estimate import GainEstimate, Sums
+from nudge_gym.sampling.cycles import CycleSums, shortness
 from nudge_gym.sampling.policies import as_policy
+from nudge_gym.sampling.reward_checks import EXPENSE_AS_COST, is_expense
 from nudge_gym.sampling.source import OnStep, Source
 
 WARM_UP_SHARE = 0.2
@@ -25,6 +28,8 @@ def rollout(
     warm_up: int | None = None,
     confidence: float = 0.95,
     on_step: OnStep | None = None,
+    by_time: int | None = None,
+    cycle: float = 1,
 ) -> GainEstimate:
     """Follow a policy from where the source stands, and return its reward per unit cost.
 
@@ -35,16 +40,31 @@ def rollout(
         warm_up: The steps that each copy takes first, unmeasured. By default a fifth of those that it measures.
         confidence: The interval's level.
         on_step: Called with the ``Transitions`` of each step, those of the warm-up included.
+        by_time: Into how many parts to divide the source's period, for a gain in each.
+        cycle: The steps of one period. The warm-up and the batches hold whole ones, if the run does.
     """
     length = whole_number(steps, "steps", 2 * source.copies) // source.copies
-    warm_up = int(WARM_UP_SHARE * length) if warm_up is None else whole_number(warm_up, "warm_up", 0)
+    if warm_up is None:
+        warm_up = int(WARM_UP_SHARE * length)
+        warm_up = round(math.ceil(warm_up / cycle) * cycle) if cycle <= length else warm_up
     if not 0 < confidence < 1:
         raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}.")
-    policy, sums = as_policy(policy, source), Sums(source.copies, length)
+    policy = as_policy(policy, source)
     source.start()
-    source.run(policy, Sums(source.copies, warm_up), on_step)
+    source.run(policy, first := Sums(source.copies, whole_number(warm_up, "warm_up", 0)), on_step)
+    sums = Sums(source.copies, length, cycle=cycle)
+    if by_time is not None and source.period is not None:
+        sums = CycleSums(length, cycle, source.period, by_time, source.elapsed + first.costs.sum(axis=0))
     source.run(policy, sums, on_step)
-    return sums.estimate(confidence)
+    if source.checks.may_be_expense and is_expense(sums):
+        raise ValueError(EXPENSE_AS_COST)
+    sums.distinct = source.checks.distinct()
+    estimate = sums.estimate(confidence).with_caveats(
+        *shortness(source, sums.length, cycle), *source.remarks()
+    )
+    if isinstance(sums, CycleSums):
+        estimate.by_time.update(sums.by_time(confidence))
+    return estimate
 
 
 def seed_globals(seed: int, model: Any = None) -> None:

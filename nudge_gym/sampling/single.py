@@ -42,6 +42,9 @@ class EnvSource(Source):
         self._ask = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
         self.observation: Any = None
         self._info: dict[str, Any] = {}
+        self._is_over = False
+        """Whether the next reset follows the end of an episode, and not a split."""
+        self.checks.may_be_expense = (self.wrapper.cost if self.wrapper else self._cost) == "cost"
 
     @cached_property
     def observations(self) -> Rows:  # type: ignore[override]
@@ -61,6 +64,14 @@ class EnvSource(Source):
     def reset(self, **arguments: Any) -> None:
         self.observation, self._info = self.env.reset(**arguments)
         self.forget_arrays()
+        if self._is_over:
+            self._is_over = False
+            self._begin_episode()
+
+    def _begin_episode(self) -> None:
+        self._episode_steps = 0
+        if self.checks.may_replay and self.checks.episodes.is_open:
+            self.checks.episodes.begin(self.codec.observations.row(self.observation).tobytes())
 
     def forget_arrays(self) -> None:
         """Call this after a loop of ``advance``."""
@@ -82,6 +93,18 @@ class EnvSource(Source):
         ended = bool(terminated and (self.wrapper is None or info.get("inner_terminated", True)))
         jumped = bool(truncated) and not ended
         self.starts = FLAG[bool(terminated or truncated)]
+        self.checks.add(reward, cost)
+        self._episode_steps += 1
+        episodes = self.checks.episodes
+        if ended or jumped:
+            episodes.end(self._episode_steps)
+            self._is_over = True
+        elif episodes.is_following:
+            keys = (
+                self.codec.actions.row(action).tobytes(),
+                self.codec.observations.row(observation).tobytes(),
+            )
+            episodes.step(keys[0], reward + np.pi * cost, keys[1])
         if terminated and not jumped:
             self.reset()
         else:

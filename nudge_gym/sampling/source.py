@@ -15,6 +15,7 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
+from nudge_gym.sampling.reward_checks import RewardChecks
 
 OnStep = Callable[[Transitions], object]
 
@@ -35,12 +36,17 @@ class Source(ABC):
         seed: What ``start`` seeds the task with, once.
         started: False before the first restart, and after an exception has left a step half done.
         starts: Which copies have just begun an episode.
+        period: The length of the task's cycle in units of cost, if it has one.
+        elapsed: Each copy's time of that cycle when it was last restarted.
+        checks: It sees the rewards and costs of the steps that are not compiled.
     """
 
     is_nudged = False
     """Whether the task has a nudging wrapper of its own, which says what a step costs."""
     can_move = False
     """Whether ``move_to`` can put a copy in a given state, and ``branch`` take a step from one."""
+    is_spread = False
+    """Whether a restart spreads the copies over the cycle."""
     takes_rules = False
     """Whether a user's function is one of the state, which gives a label, and not one of the observation."""
     repeats_draws = False
@@ -63,18 +69,30 @@ class Source(ABC):
         self.codec, self.copies, self.seed = codec, copies, seed
         self.steps, self.earned = 0, np.zeros(2)
         self.started, self.starts = False, np.ones(copies, bool)
+        self.period: float | None = None
+        self.elapsed = np.zeros(copies)
+        self.checks = RewardChecks()
+        self._episode_steps = 0
 
     def start(self, rng: np.random.Generator | None = None) -> None:
         """Restart all copies unless they are under way. Given a generator, the seed is drawn from that."""
         if not self.started:
             self.restart(seed=self.seed if rng is None else int(rng.integers(2**31)))
             self.seed = None
+            if self.for_learning:
+                self.spread()
+
+    def spread(self) -> None:  # noqa: B027
+        """Put the copies at different times of the cycle, if the task has one and a restart does not do that."""
 
     def restart(self, which: Flags | None = None, *, seed: int | None = None) -> None:
         """Reset the chosen copies, by default all. A task that cannot reset single copies resets them all."""
         is_partial = self.started and which is not None and not which.all()
         self.started = False
         self._restart(which if is_partial else None, seed)
+        self.checks.restart()
+        if not is_partial or (which is not None and which[0]):
+            self._begin_episode()
         self.started, self.starts = True, self.starts | (which if is_partial else True)
 
     def move_to(self, observations: Rows, which: Flags | None = None) -> None:
@@ -88,6 +106,9 @@ class Source(ABC):
         self.started = True
         self.steps += self.copies
         self.earned += step.reward.sum(), step.cost.sum()
+        self.checks.add(step.reward, step.cost)
+        if self.checks.episodes.is_open:
+            self._follow_episode(step)
         step = step if self.charge is None else self.charge(step)
         if self.witness is not None:
             self.witness(step)
@@ -124,7 +145,24 @@ class Source(ABC):
 
     def remarks(self) -> tuple[str, ...]:
         """What a user should know about the steps so far."""
-        return ()
+        return self.checks.caveats()
+
+    def _begin_episode(self) -> None:
+        self._episode_steps = 0
+        if self.checks.may_replay and self.checks.episodes.is_open:
+            self.checks.episodes.begin(self.observations[0].tobytes())
+
+    def _follow_episode(self, step: Transitions) -> None:
+        """That of the first copy."""
+        episodes = self.checks.episodes
+        if step.is_sample[0]:
+            self._episode_steps += 1
+        if step.ended[0] or step.jumped[0]:
+            episodes.end(self._episode_steps)
+            self._begin_episode()
+        elif episodes.is_following and step.is_sample[0]:
+            amount = float(step.reward[0] + np.pi * step.cost[0])
+            episodes.step(step.action[0].tobytes(), amount, step.next_observation[0].tobytes())
 
     @abstractmethod
     def _restart(self, which: Flags | None, seed: int | None) -> None:

@@ -6,7 +6,12 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from nudge_gym.core.costs import Cost, check_cost_source
+from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.envs.tabular import TabularEnv
+from nudge_gym.models.process.cycles import looped_steps, period_of
 from nudge_gym.models.process.statement import Process
+from nudge_gym.sampling.cycles import checked_period
+from nudge_gym.sampling.layers import base_of
 from nudge_gym.sampling.process import ProcessSource, is_plain_process
 from nudge_gym.sampling.single import EnvSource
 from nudge_gym.sampling.source import Source
@@ -16,7 +21,12 @@ from nudge_gym.wrappers.nudged import refuse_old_gym
 
 
 def as_source(
-    task: Any, *, cost: Cost | None = None, seed: int | None = None, copies: int | None = None
+    task: Any,
+    *,
+    cost: Cost | None = None,
+    seed: int | None = None,
+    copies: int | None = None,
+    period: float | None = None,
 ) -> Source:
     """The source of a task. Making one takes no step, and resets nothing.
 
@@ -26,9 +36,20 @@ def as_source(
         seed: For its first start.
         copies: How many to step together, for a task that leaves that open: a process, or the unwrapped
             environment of one, which is then left as it is. No other environment does.
+        period: The length of the task's cycle, in units of cost. By default a process's own.
     """
-    if isinstance(task, Source):
-        return task
+    source = task if isinstance(task, Source) else _source_of(task, cost, seed, copies)
+    base = base_of(source.env)
+    is_ours = isinstance(base, ProcessEnv | TabularEnv)
+    own = period_of(base.simulator) if isinstance(base, ProcessEnv) else None
+    source.period = checked_period(period) or source.period or own
+    if isinstance(base, ProcessEnv) and period is None:
+        source.checks.looped = looped_steps(base.simulator)
+    source.checks.may_replay = not is_ours and source.period is None
+    return source
+
+
+def _source_of(task: Any, cost: Cost | None, seed: int | None, copies: int | None) -> Source:
     refuse_old_gym(task)
     if cost is not None:
         check_cost_source(cost)

@@ -29,6 +29,7 @@ class Copies(Source):
         self.env, self._cost = env, "cost" if cost is None else cost
         self._every, self._none = np.ones(self.copies, bool), np.zeros(self.copies, bool)
         self._free = self.codec.masks.all_allowed(self.copies)
+        self.checks.may_be_expense = self._cost == "cost"
 
     @property
     def _can_ask(self) -> bool:
@@ -64,6 +65,22 @@ class VectorSource(Copies):
         self._waiting = self._none
         """The copies that stand at a terminal observation, and whose step is in ``_held``."""
         self._held: Any = None
+        self._until_spread = np.full(self.copies, np.inf)
+        """The cost after which each copy is reset, once, to spread the copies over the cycle."""
+
+    def spread(self) -> None:
+        """Within the next cycle, reset each copy once, at evenly spaced times. Then they stand at all its times."""
+        if self.period is not None:
+            self._until_spread[1:] = self.period * np.arange(1, self.copies) / self.copies
+
+    def step(self, actions: Rows) -> Transitions:
+        step = super().step(actions)
+        if self.period is not None:
+            self._until_spread -= step.cost
+            if (due := self._until_spread <= 0).any():
+                self._until_spread[due] = np.inf
+                self.restart(due)
+        return step
 
     @cached_property
     def _can_ask(self) -> bool:
@@ -74,6 +91,8 @@ class VectorSource(Copies):
         arguments: Any = {"seed": seed} if which is None else {"options": {"reset_mask": which.copy()}}
         observations, infos = self.env.reset(**arguments)
         chosen = self._every if which is None else which
+        if which is None:
+            self._until_spread[:] = np.inf
         self._reader.after_reset(observations, chosen)
         self._waiting = self._waiting & ~chosen
         self.observations = self._checked(self.codec.observations.rows(observations))

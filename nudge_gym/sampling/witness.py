@@ -8,6 +8,7 @@ import numpy as np
 
 from nudge_gym.core.batches import Floats
 from nudge_gym.core.transitions import Transitions
+from nudge_gym.sampling.reward_checks import RewardChecks
 
 BLOCK = 1 << 12
 """At most this many samples wait to be counted together."""
@@ -17,6 +18,8 @@ MARK_GROWTH = 1.01
 """The totals are noted each time the samples have grown by this factor, which places ``RECENT`` well enough."""
 DRIFT_ERRORS = 6.0
 """A settled variable's net movement stays within one standard error of a random walk, and this is far beyond it."""
+MOST_SPANS = 4
+"""A variable whose net movement in a copy is under this part of its span goes to and fro."""
 FEW_CHANGES = 100
 """A variable that changed less often in the whole run changed about ten times or less in a trial."""
 LONG_STAY = 1 / 200
@@ -35,7 +38,7 @@ NO_REWARD = (
     "exploration can reach."
 )
 ALL_TIE = (
-    "All policies tie: each of the {samples:,} steps paid {gain:g} per unit cost, whatever the action. If longer "
+    "All policies tie: each of the {samples:,} steps paid the same per unit cost, whatever the action. If longer "
     "episodes are the aim, give their end a penalty, or a cost with ContinuingWrapper."
 )
 DRIFTS = (
@@ -62,6 +65,13 @@ class Witness:
 
     def __init__(self, names: Sequence[str] = ()) -> None:
         self._names = names
+        self.checks = RewardChecks()
+        """The task's sources share it."""
+        self._reach = np.zeros((4, 0))
+        """Each variable's least value, negated; its largest; and its largest fall and rise within a step."""
+        self._has_jumped = False
+        self._earlier: tuple[str, ...] = ()
+        """The findings of a run that was saved."""
         self._waiting: list[Transitions] = []
         self._last: Floats | None = None
         """The last two rewards of each copy."""
@@ -75,14 +85,21 @@ class Witness:
         if len(self._waiting) * len(step.reward) >= min(max(self._samples * (MARK_GROWTH - 1), 64), BLOCK):
             self._count()
 
+    def findings(self) -> tuple[str, ...]:
+        """What voids both ends of any learner's interval. An expense in the place of a cost is an error."""
+        self.checks.refuse_expense()
+        return self.checks.caveats() or self._earlier
+
     def judge(self, gain: float, low: float) -> tuple[float, tuple[str, ...]]:
         """A lower end for a gain that the latest samples gave, and the caveats."""
         self._count()
+        if found := self.findings():
+            return -math.inf, found
         if not self._cost:
             return low, ()
         least, most = self._ratios
         if self._samples >= LEAST_FOR_TIE and most - least <= TIE * abs(most) < math.inf:
-            return low, ((ALL_TIE if most else NO_REWARD).format(samples=self._samples, gain=abs(most)),)
+            return low, ((ALL_TIE if most else NO_REWARD).format(samples=self._samples),)
         caveats = (*self._drifting(), *self._seldom())
         return -math.inf if caveats else low - self._unseen_losses(gain - low), caveats
 
@@ -90,12 +107,17 @@ class Witness:
         self._count()
         figures = np.array([self._samples, self._copies, self._cost, *self._ratios])
         kept = {"figures": figures, "spikes": self._spikes, "totals": self._totals, "origin": self._origin}
+        kept |= {"reach": self._reach, "has_jumped": np.array(self._has_jumped)}
+        kept["findings"] = np.array(self.checks.caveats() or self._earlier, str)
         return kept | {name: np.array([mark[n] for mark in self._marks]) for n, name in enumerate(MARKS)}
 
     def restore(self, arrays: dict[str, Any]) -> None:
         samples, copies, self._cost, *self._ratios = arrays["figures"].tolist()
         self._samples, self._copies = int(samples), int(copies)
         self._spikes, self._totals, self._origin = (arrays[name] for name in ("spikes", "totals", "origin"))
+        self._reach = arrays.get("reach", self._reach)
+        self._has_jumped = bool(arrays.get("has_jumped", False))
+        self._earlier = tuple(map(str, arrays.get("findings", ())))
         self._marks = list(zip(*(arrays[name] for name in MARKS), strict=True))
 
     def _count(self) -> None:
@@ -115,6 +137,7 @@ class Witness:
             ratios = np.append(rewards[paid] / costs[paid], [each for each in self._ratios if self._is_met])
         self._ratios = [float(ratios.min(initial=math.inf)), float(ratios.max(initial=-math.inf))]
         self._count_spikes(rewards)
+        self._has_jumped |= bool(np.any(columns.jumped))
         if steps[0].observation.dtype != object and counted.any():
             kept = counted.ravel()
             self._count_moves(
@@ -138,6 +161,8 @@ class Witness:
             self._origin, self._totals = before[0].astype(float), np.zeros((5, before.shape[1]))
             self._marks = [(0, self._totals)]
         moves, places = after - before.astype(float), after - self._origin
+        reach = np.array([-after.min(axis=0), after.max(axis=0), -moves.min(axis=0), moves.max(axis=0)])
+        self._reach = np.maximum(self._reach, reach) if self._reach.size else reach
         parts = moves, moves**2, moves != 0, places, places**2
         self._totals = self._totals + [part.sum(axis=0) for part in parts]
         if self._samples >= MARK_GROWTH * self._marks[-1][0]:
@@ -155,10 +180,18 @@ class Witness:
             return []
         recent = self._totals - self._marks[0][1]
         pace = recent[NET] / np.sqrt(np.where(recent[SQUARED_MOVES] > 0, recent[SQUARED_MOVES], 1))
-        found = np.flatnonzero(np.abs(pace) > DRIFT_ERRORS)
+        found = np.flatnonzero((np.abs(pace) > DRIFT_ERRORS) & ~self._comes_back(pace))
         return [
             DRIFTS.format(name=self._name(n), moves="grows" if pace[n] > 0 else "falls") for n in found[:1]
         ]
+
+    def _comes_back(self, pace: Floats) -> Any:
+        """Which variables are bounded for all their drift: a time limit resets them, or they go round or to and fro."""
+        if self._has_jumped or not self._reach.size:
+            return np.full(len(pace), self._has_jumped)
+        span = self._reach[0] + self._reach[1]
+        wraps = np.where(pace > 0, self._reach[2], self._reach[3]) >= span / 2
+        return wraps | (np.abs(self._totals[NET]) < self._copies * span / MOST_SPANS)
 
     def _variances(self) -> Floats:
         means = self._totals[SUM] / self._samples

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from nudge_gym.core.estimate import BATCHES, ratio_error, ratio_interval
+import numpy as np
+
+from nudge_gym.core.estimate import BATCHES, GainEstimate, Sums
 
 
 class GainStatistics:
@@ -140,10 +142,19 @@ class GainStatistics:
     @property
     def error(self) -> float:
         """The standard error of ``gain``; infinite before the second step."""
-        return ratio_error(self._batches)
+        return self.estimate().error
 
     def interval(self, confidence: float = 0.95) -> tuple[float, float]:
-        return ratio_interval(self.gain, self.error, len(self._batches), confidence)
+        return self.estimate(confidence).interval
+
+    def estimate(self, confidence: float = 0.95) -> GainEstimate:
+        """The gain of all steps, with the error that the full batches show."""
+        rewards, costs = np.reshape(self._batches, (-1, 2)).T[:, None]
+        if costs.size < 2 or not costs.sum() > 0:
+            return GainEstimate(self.gain, (-math.inf, math.inf), math.inf, self.steps)
+        found = Sums.of(rewards, costs, self.steps).ratio(rewards, confidence)
+        low, high = (end - found.gain + self.gain for end in found.interval)
+        return GainEstimate(self.gain, (low, high), found.error, self.steps)
 
     @property
     def mean_cycle_reward(self) -> float:

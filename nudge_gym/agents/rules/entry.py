@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.agents.comparison import seeds_of
-from nudge_gym.agents.evaluation import following
+from nudge_gym.sampling.comparison import seeds_of
+from nudge_gym.sampling.evaluation import following
 from nudge_gym.agents.rules.fitting import drafts
 from nudge_gym.agents.rules.polishing import best_of, tuned
 from nudge_gym.agents.rules.rule import LinePolicy, TriedRule, reading_notes, worded

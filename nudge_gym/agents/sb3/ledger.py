@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from nudge_gym.agents.driver import NudgingLoop
 from nudge_gym.agents.learner import Finding
 from nudge_gym.agents.method import Phase
-from nudge_gym.core.estimate import BATCHES, ratio_interval, time_limit_caveat
+from nudge_gym.core.batches import student
+from nudge_gym.core.estimate import BATCHES, time_limit_caveat
 from nudge_gym.search import Answer, GainSearch
 from nudge_gym.wrappers.statistics import GainStatistics
 
@@ -44,7 +45,8 @@ class Reading(NamedTuple):
 
     @property
     def interval(self) -> tuple[float, float]:
-        return ratio_interval(self.gain, self.error, self.phases * BATCHES // 2)
+        reach = self.error * student(self.phases * BATCHES // 2, 0.95)
+        return self.gain - reach, self.gain + reach
 
     def lead_over(self, other: "Reading", errors: float) -> bool:
         """Whether this gain is higher by more than so many standard errors."""

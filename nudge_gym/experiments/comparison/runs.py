@@ -13,12 +13,12 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
 from nudge_gym import __version__
-from nudge_gym.agents import evaluate_gain
 from nudge_gym.agents.agent import make_agent, run_of
 from nudge_gym.agents.method import Method
 from nudge_gym.experiments.comparison.tasks import Task
 from nudge_gym.experiments.identity import value_stamp
 from nudge_gym.experiments.interrupts import finished
+from nudge_gym.sampling.evaluation import evaluate_gain
 
 SIMULATION_STEPS = 10_000
 """A policy with no model is scored on this many steps, which is short beside a run that is worth comparing."""

@@ -13,7 +13,7 @@ from small_models import Watch, sb3, small
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 
-from nudge_gym.agents.sb3 import internals
+from nudge_gym.sampling.sb3 import internals
 
 CHANGED = f"Stable-Baselines3 {sb3.__version__} no longer does what agents/sb3/internals.py assumes: "
 

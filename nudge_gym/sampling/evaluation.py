@@ -1,5 +1,6 @@
 """Measuring a policy's gain by running it."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -14,27 +15,33 @@ from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.core.policy import Policy
 from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
-from nudge_gym.sampling import Source, as_policy, as_source, rollout
+from nudge_gym.sampling.cycles import MOST_PARTS, steps_per_cycle
 from nudge_gym.sampling.layers import statistics_frozen
-from nudge_gym.sampling.policies import in_use_error, sb3_model
+from nudge_gym.sampling.policies import as_policy, in_use_error, opened, sb3_model
 from nudge_gym.sampling.process import ProcessSource
-from nudge_gym.sampling.rollouts import random_state_kept, seed_globals
+from nudge_gym.sampling.rollouts import random_state_kept, rollout, seed_globals
+from nudge_gym.sampling.source import Source
+from nudge_gym.sampling.tasks import as_source
 from nudge_gym.sampling.vector import VecEnvSource
 from nudge_gym.wrappers.nudged import warn_of_distortion
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
 
+USUAL_STEPS, USUAL_CYCLES = 20_000, 20
+
 
 def evaluate_gain(
     policy: Any,
     env: Any,
-    steps: int = 20_000,
+    steps: int | None = None,
     *,
     seed: int | None = None,
     cost: Cost | None = None,
     deterministic: bool = True,
     confidence: float = 0.95,
     warm_up: int | None = None,
+    period: float | None = None,
+    by_time: int | None = None,
 ) -> GainEstimate:
     """Run a policy and return its real reward per unit cost, with a confidence interval.
 
@@ -46,7 +53,8 @@ def evaluate_gain(
             model, also a solution or a simple rule. On a process, a function goes from a state to an action's label.
         env: A Gymnasium environment or vector environment, an SB3 ``VecEnv``, or a ``Process``. Episodes that end
             restart.
-        steps: How many steps to measure, over all copies of the environment.
+        steps: How many steps to measure, over all copies of the environment. By default 20,000, or 20 cycles if that
+            is more.
         seed: Seeds the environment, the policy's draws, and meanwhile the global generators of ``random``, NumPy and
             torch.
         cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the
@@ -55,17 +63,38 @@ def evaluate_gain(
         confidence: The interval's level.
         warm_up: The steps that each copy takes first, unmeasured, so that its start does not pass for gain. By
             default a fifth of those that it measures.
+        period: The length of the task's cycle, such as a day, in units of cost. The warm-up and the batches then hold
+            whole cycles. By default a process's own.
+        by_time: Divide the cycle into this many parts, and give the gain of each in the estimate's ``by_time``.
 
     >>> import gymnasium as gym
     >>> evaluate_gain(lambda observation: 0, gym.make("CartPole-v1"), 100, cost=4).gain
     0.25
     """
+    policy = opened(policy)
+    cycle = cycle_of(policy, env, seed, cost, period)
+    if steps is None:
+        steps = max(USUAL_STEPS, math.ceil(USUAL_CYCLES * cycle))
     copies = copies_for(whole_number(steps, "steps", 2)) if isinstance(env, Process) else None
-    with following(policy, env, seed, cost, deterministic, copies) as (follower, source):
-        estimate = rollout(follower, source, steps, warm_up=warm_up, confidence=confidence)
-    for caveat in (*estimate.caveats, *source.remarks()):
+    with following(policy, env, seed, cost, deterministic, copies, period) as (follower, source):
+        if by_time is not None and (
+            source.period is None or whole_number(by_time, "by_time", 1) > MOST_PARTS
+        ):
+            raise ValueError(f"by_time divides a cycle into at most {MOST_PARTS:,} parts, and needs period=.")
+        estimate = rollout(
+            follower, source, steps, warm_up=warm_up, confidence=confidence, by_time=by_time, cycle=cycle
+        )
+    for caveat in estimate.caveats:
         warnings.warn(caveat, stacklevel=2)
     return estimate
+
+
+def cycle_of(policy: Any, task: Any, seed: int | None, cost: Cost | None, period: float | None) -> float:
+    """The steps of one cycle of a task under a policy, or 1 if it has no cycle."""
+    if as_source(task, cost=cost, period=period).period is None:
+        return 1
+    with following(policy, task, seed, cost, True, None, period) as (follower, source):
+        return max(steps_per_cycle(follower, source), 1)
 
 
 def own_cost(policy: Any) -> Cost | None:
@@ -76,7 +105,13 @@ def own_cost(policy: Any) -> Cost | None:
 
 @contextmanager
 def following(
-    policy: Any, env: Any, seed: int | None, cost: Cost | None, deterministic: bool, copies: int | None
+    policy: Any,
+    env: Any,
+    seed: int | None,
+    cost: Cost | None,
+    deterministic: bool,
+    copies: int | None,
+    period: float | None = None,
 ) -> Iterator[tuple[Policy, Source]]:
     """A policy and a source to run it on, which has not been started. Any training is left as it was."""
     if isinstance(env, gym.Env):
@@ -88,15 +123,17 @@ def following(
             source = as_source(env, cost=(cost := own), seed=seed)
     running: AbstractContextManager[tuple[Policy, Source]]
     if isinstance(source, VecEnvSource):
-        from nudge_gym.agents.sb3.trial import running_on
+        from nudge_gym.sampling.sb3.trial import running_on
 
         is_known = source.is_nudged and cost == (own or "cost")
         running = running_on(policy, deterministic, env, seed, None if is_known else cost)
     else:
         running = _running(as_policy(policy, source, deterministic), source)
     with random_state_kept(model := sb3_model(policy)), statistics_frozen(env), running as (follower, source):
+        as_source(source, period=period)
         if seed is not None:
             seed_globals(seed, model)
+        source.checks.may_be_expense &= cost in (None, "cost")
         source.for_learning, source.reads_masks = False, follower.takes_masks
         yield follower, source
 

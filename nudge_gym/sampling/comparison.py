@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nudge_gym.agents.evaluation import following, own_cost
 from nudge_gym.core.batches import student
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
@@ -16,9 +15,12 @@ from nudge_gym.core.estimate import UNSTABLE, Sums
 from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.models.status import status_line
+from nudge_gym.sampling.cycles import shortness
+from nudge_gym.sampling.evaluation import USUAL_CYCLES, cycle_of, following, own_cost
 from nudge_gym.sampling.paired import Paired, compared, seeded_run
 from nudge_gym.sampling.policies import minimizes, opened
 from nudge_gym.sampling.process import ProcessSource, RulePolicy, env_of, is_plain_process
+from nudge_gym.sampling.reward_checks import CANCELS, EXPENSE_AS_COST, cancels, is_expense
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,8 +42,17 @@ OWN_COLUMNS = "gain", "low", "high", "difference", "difference_low", "difference
 class Bench:
     """A task on which any policy can be run from a seed."""
 
-    def __init__(self, task: Any, cost: Cost | None, deterministic: bool = True) -> None:
-        self._task, self._cost, self._deterministic = task, cost, deterministic
+    def __init__(
+        self, task: Any, cost: Cost | None, deterministic: bool = True, period: float | None = None
+    ) -> None:
+        self._task = task
+        self._cost = cost
+        self._deterministic = deterministic
+        self._period = period
+        self.cycle: float = 1
+        """The steps of a cycle, of which the runs are to hold whole ones."""
+        self.looks_like_expense = True
+        """Whether every step of every run so far cost minus its reward."""
         self._process_env: Any = None
         """For a process, which is looked at once for all the runs."""
         if isinstance(task, Process) and cost in (None, "cost"):
@@ -56,12 +67,21 @@ class Bench:
     def run(self, policy: Any, steps: int, seed: int) -> tuple[Sums, tuple[str, ...]]:
         """The sums, and the source's remarks."""
         with self._following(policy, seed, copies_for(steps)) as (follower, source):
-            return seeded_run(follower, source, steps, seed), source.remarks()
+            may_be_expense = source.checks.may_be_expense
+            source.checks.may_be_expense = False  # One policy may earn just that, and another more.
+            sums = seeded_run(follower, source, steps, seed, self.cycle)
+            self.looks_like_expense &= may_be_expense and is_expense(sums)
+            sums.distinct = source.checks.distinct()
+            return sums, (*source.remarks(), *shortness(source, sums.length // 2, self.cycle))
 
     def widen(self, policy: Any, sums: Sums, copies: int, seed: int) -> Sums:
         """The sums with this many further copies, or for an environment with as many as it has."""
         with self._following(policy, seed, copies) as (follower, source):
-            return sums.beside(seeded_run(follower, source, sums.length * source.copies, seed))
+            return sums.beside(
+                seeded_run(
+                    follower, source, (sums.length + (self.cycle > 1)) * source.copies, seed, self.cycle
+                )
+            )
 
     def budget(self, policy: Any) -> int:
         with self._following(policy, 0, 1) as (follower, _):
@@ -72,7 +92,7 @@ class Bench:
         task = self._task
         if self._process_env is not None:
             task = ProcessSource(self._process_env, seed, copies, isinstance(task, Process))
-        return following(policy, task, seed, self._cost, self._deterministic, None)
+        return following(policy, task, seed, self._cost, self._deterministic, None, self._period)
 
 
 def seeds_of(seed: int | None) -> Callable[[int], int]:
@@ -92,6 +112,7 @@ def compare_policies(
     minimize: bool | None = None,
     deterministic: bool = True,
     confidence: float = 0.95,
+    period: float | None = None,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
     """Run some policies on the same random numbers, and say how each differs from the first.
@@ -118,6 +139,7 @@ def compare_policies(
             a solution, advice and a tuned rule all know.
         deterministic: Passed to ``predict``.
         confidence: The level of each interval on its own.
+        period: As for ``evaluate_gain``.
         progress: Whether to show it on standard error. By default, on a terminal.
 
     Returns:
@@ -132,17 +154,24 @@ def compare_policies(
     if tolerance is not None and not (isinstance(tolerance, Real) and 0 < float(tolerance) < math.inf):
         raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
     most = None if steps is None else whole_number(steps, "steps", 1)
-    bench, seeds = (
-        Bench(task, _common_cost(task, named) if cost is None else cost, deterministic),
-        seeds_of(seed),
+    cost = _common_cost(task, named) if cost is None else cost
+    seeds = seeds_of(seed)
+    bench = Bench(task, cost, deterministic, period)
+    [bench.cycle] = _each(
+        dict([next(iter(named.items()))]), lambda _, first: cycle_of(first, task, seeds(0), cost, period)
     )
     usual = most if most and tolerance is None else min(_each(named, lambda _, policy: bench.budget(policy)))
+    usual = usual if most else max(usual, math.ceil(USUAL_CYCLES * bench.cycle))
     most = most or usual * (1 if tolerance is None else LONGEST)
     first = most if tolerance is None else min(max(int(PILOT_SHARE * usual), LEAST_PILOT), most)
     with status_line(progress) as show:
         runs, remarks, results = _trials(
             bench, named, (first, usual, most), tolerance, seeds, confidence, show
         )
+    if bench.looks_like_expense:
+        raise ValueError(EXPENSE_AS_COST)
+    if not any(remarks) and len(runs) > 1 and all(map(cancels, runs)):
+        remarks = [(CANCELS,)] * len(runs)
     table = _table(list(named), results, remarks, minimize)
     taken = runs[0].length * runs[0].costs.shape[1]
     warm_up = taken - results[0].estimate.sums.length * runs[0].costs.shape[1]

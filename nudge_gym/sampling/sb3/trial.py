@@ -7,12 +7,11 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper, unwrap_vec_normalize
 
-from nudge_gym.agents.sb3.internals import is_learning, last_observations, move_to
-from nudge_gym.agents.sb3.vec_env import NudgedVecEnv, with_nudging
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.policy import Policy
-from nudge_gym.sampling import as_policy
-from nudge_gym.sampling.policies import in_use_error, sb3_model
+from nudge_gym.sampling.policies import as_policy, in_use_error, sb3_model
+from nudge_gym.sampling.sb3.internals import is_learning, last_observations, move_to
+from nudge_gym.sampling.sb3.vec_env import NudgedVecEnv, with_nudging
 from nudge_gym.sampling.vector import VecEnvSource
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.relay import twin
