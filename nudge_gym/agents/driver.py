@@ -277,7 +277,7 @@ class PhaseRun(NudgingRun):
 
     def _record(self, loop: NudgingLoop, finding: Finding) -> Phase:
         if voiding := self._task.witness.findings():
-            finding = replace(finding, interval=(-math.inf, math.inf), caveats=(*finding.caveats, *voiding))
+            finding = replace(finding, interval=(-math.inf, math.inf), caveats=voiding)
         phase = loop.finish(finding if self.learner.anytime else self._witnessed(finding), self.learner.steps)
         # Until its trial, nothing shows that the policy earns what the learner thinks.
         if self.learner.trial_share:

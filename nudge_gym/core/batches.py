@@ -25,7 +25,7 @@ ROUNDING = 1e-12
 LEAST_EFFECTIVE, LEAST_EFFECTIVE_EACH = 10, 4
 """A run should have this effective sample size in all, and this in each copy, to have forgotten its start. The 32
 independent stretches of one copy fail that about once in a thousand runs."""
-ENOUGH_EFFECTIVE, CORRELATION_ERRORS = 56, 3.0
+ENOUGH_EFFECTIVE, CORRELATION_ERRORS = 110, 2.0
 """A run of a queue with a smaller effective sample size often misses its long busy periods, and so errs both in its
 gain and in its error. Where the stretches correlate beyond chance, its interval widens, up to twice."""
 TRANSIENT_ERRORS = 3.0
@@ -50,14 +50,20 @@ def persistence(surplus: Floats) -> float:
     return float(np.vdot(cells[1:], cells[:-1]) / np.vdot(cells, cells)) if cells.any() else 0.0
 
 
-def error_of(surplus: Floats) -> tuple[float, int]:
-    """The standard error by batch means, and the number of batches. More copies allow longer batches."""
-    (cells, unit), copies = _scaled(surplus), surplus.shape[1]
-    batches = joined(cells, BATCHES // copies)
+def _batches_of(cells: Floats) -> Floats:
+    batches = joined(cells, BATCHES // cells.shape[1])
     while (
         len(batches) > 1 and batches.size >= 2 * LEAST_BATCHES and persistence(batches) > batches.size**-0.5
     ):
         batches = joined(cells, len(batches) // 2)
+    return batches
+
+
+def error_of(surplus: Floats) -> tuple[float, int]:
+    """The standard error by batch means, and the number of batches. More copies allow longer batches."""
+    cells, unit = _scaled(_distinct(surplus))
+    copies = cells.shape[1]
+    batches = _batches_of(cells)
     if batches.size < 2:
         return math.inf, 1
     variance = np.vdot(batches, batches) * batches.size / (batches.size - 1)
@@ -82,12 +88,17 @@ def interval_of(centre: float, surplus: Floats, confidence: float) -> tuple[tupl
     A run that met too few of its rare losses also understates its error. So Student's interval is stretched on the side
     of the long tail, by the first term of the Edgeworth expansion of his statistic.
     """
-    if (surplus == surplus[:, :1]).all():
-        surplus = surplus.sum(axis=1, keepdims=True)
+    surplus = _distinct(surplus)
     error, batches = error_of(surplus)
     reach = student(max(batches, 2), confidence)
     cells, unit = _scaled(surplus)
-    lean = unit * float(np.sum(cells**3) / np.vdot(cells, cells)) * (2 * reach**2 + 1) / 6 if unit else 0.0
+    # Cells show the skew with less noise, unless they correlate.
+    parts = _batches_of(cells) if _is_correlated(cells) else cells
+    lean = (
+        unit * float(np.sum(parts**3) / np.vdot(parts, parts)) * (2 * reach**2 + 1) / 6
+        if parts.any()
+        else 0.0
+    )
     wider = _widening(surplus)
     return (
         centre - wider * (reach * error - min(lean, 0.0)),
@@ -107,8 +118,12 @@ def mixes_slowly(surplus: Floats) -> bool:
     return len(surplus) >= BATCHES // 2 and effective_size(surplus) < least
 
 
+def _is_correlated(surplus: Floats) -> bool:
+    return persistence(surplus) > CORRELATION_ERRORS / math.sqrt(surplus.size)
+
+
 def _widening(surplus: Floats) -> float:
-    if persistence(surplus) < CORRELATION_ERRORS / math.sqrt(surplus.size):
+    if not _is_correlated(surplus):
         return 1.0
     effective = effective_size(surplus) * surplus.shape[1]
     return float(np.interp(effective, [ENOUGH_EFFECTIVE / 2, ENOUGH_EFFECTIVE], [2.0, 1.0]))
@@ -152,6 +167,12 @@ def _transient_of(surplus: Floats) -> int:
     later = totals[len(totals) // 2 :]
     gaps = (totals - later.mean()) * np.sign(totals[0] - later.mean())
     return int(np.argmin(gaps > TRANSIENT_ERRORS * later.std()))
+
+
+def _distinct(surplus: Floats) -> Floats:
+    """Copies that are all identical, as one."""
+    is_one = len(surplus) > 1 and (surplus == surplus[:, :1]).all()
+    return surplus.sum(axis=1, keepdims=True) if is_one else surplus
 
 
 def _scaled(surplus: Floats) -> tuple[Floats, float]:

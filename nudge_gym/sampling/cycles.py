@@ -40,7 +40,9 @@ def steps_per_cycle(policy: Policy, source: Source) -> float:
     cost = float(pilot.costs.sum()) / source.copies
     while not is_even and cost < source.period:
         if steps > LONGEST_PILOT:
-            raise ValueError(f"{steps:,} steps cost {cost:g}, and so did not complete one period of {source.period:g}.")
+            raise ValueError(
+                f"{steps:,} steps cost {cost:g}, and so did not complete one period of {source.period:g}."
+            )
         source.run(policy, more := Sums(source.copies, steps, 1))
         steps *= 2
         cost += float(more.costs.sum()) / source.copies
@@ -67,14 +69,14 @@ class CycleSums(Sums):
         super().__init__(len(clock), length, cycle=cycle)
         self._period = period
         self._clock = clock
-        self._parts = np.zeros((2, parts, *self.costs.shape))
+        self._by_part = np.zeros((2, parts, *self.costs.shape))
 
     def add(self, rewards: Floats, costs: Floats, *, measures: Mapping[str, Floats] | None = None) -> None:
-        parts = self._parts.shape[1]
+        parts = self._by_part.shape[1]
         times = self._clock + np.cumsum(costs, axis=0) - costs
         places = np.floor(times / self._period * parts + 1e-6).astype(int) % parts
         stretches = np.searchsorted(self.edges, self.steps + np.arange(len(costs)), "right")[:, None] - 1
-        for sums, amounts in zip(self._parts, (rewards, costs), strict=True):
+        for sums, amounts in zip(self._by_part, (rewards, costs), strict=True):
             np.add.at(sums, (places, stretches, np.arange(costs.shape[1])), amounts)
         self._clock = times[-1] + costs[-1]
         super().add(rewards, costs, measures=measures)
@@ -82,8 +84,8 @@ class CycleSums(Sums):
     def by_time(self, confidence: float) -> dict[float, GainEstimate]:
         """The gain of each part in which a step began, by the time at which the part begins."""
         found = {}
-        for place, (rewards, costs) in enumerate(zip(*self._parts, strict=True)):
+        for place, (rewards, costs) in enumerate(zip(*self._by_part, strict=True)):
             if costs.any():
                 part = Sums.of(rewards, costs, round(self.samples * costs.sum() / self.costs.sum()))
-                found[place * self._period / self._parts.shape[1]] = part.ratio(part.rewards, confidence)
+                found[place * self._period / self._by_part.shape[1]] = part.ratio(part.rewards, confidence)
         return found

@@ -98,8 +98,9 @@ class ProcessSource(Source):
 
     def remarks(self) -> tuple[str, ...]:
         if not self.replaced:
-            return ()
+            return super().remarks()
         return (
+            *super().remarks(),
             f"In {self.replaced:,} of {self.steps:,} steps the policy chose an action that was not available, and the "
             "first available one was taken in its place.",
         )

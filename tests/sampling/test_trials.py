@@ -91,22 +91,33 @@ def test_a_sound_run_has_no_caveat_and_a_close_lower_end():
 
 
 @expects()
-def test_the_n_model_is_said_to_mix_slowly():
-    env, warned = gym.make("NModel-v0").unwrapped, 0
-    for seed in range(10):
-        source, trial = as_source(env.process, seed=seed), Trial(1, 86_400)
-        policy, steps = (
-            as_policy(lambda jobs: "serve 1" if jobs[0] > 11 or not jobs[1] else "serve 2", source),
-            Sums(1, 86_400, 144),
-        )
+def test_trials_of_a_slow_queue_bound_its_gain_and_seldom_need_a_caveat():
+    def threshold(jobs):
+        return "serve 1" if jobs[0] > 11 or not jobs[1] else "serve 2"
+
+    process, verdicts = gym.make("NModel-v0").unwrapped.process, []
+    for seed in range(100):
+        source, trial, cells = as_source(process, seed=seed), Trial(1, 432_000), Sums(1, 432_000, 144)
         source.start()
-        for sums in Sums(1, 100_000), steps:
-            source.run(policy, sums)
-        trial.add(*(np.repeat(each / 600, 600, axis=0) for each in (steps.rewards, steps.costs)))
-        verdict = trial.verdict(np.zeros(1))
-        warned += "mixes slowly" in " ".join(verdict.caveats)
-        assert verdict.low < -47.24 or verdict.caveats
-    assert warned >= 8
+        for sums in Sums(1, 100_000), cells:
+            source.run(as_policy(threshold, source), sums)
+        trial.rewards, trial.costs, trial.steps = cells.rewards, cells.costs, cells.steps
+        verdicts.append(trial.verdict(np.zeros(1)))
+    lows = np.array([each.low for each in verdicts if not each.caveats])
+    assert len(lows) >= 85 and np.sum(lows > -47.241) <= 3 and np.median(lows) > 1.5 * -47.241
+
+
+@expects()
+@pytest.mark.parametrize("wraps", [True, False])
+def test_a_level_that_comes_back_is_no_clock(wraps):
+    def step(state, _action, rng):
+        time = (state[0] + 1) % 3000
+        return (time, time if wraps else abs(time - 1500)), rng.normal()
+
+    low, caveats = judged(
+        as_source(Process.from_step((0, 0), [0], step), seed=0), RowPolicy(lambda x, _: 0 * x[:, :1]), 7000
+    )
+    assert not caveats and -0.2 < low < 0.05
 
 
 @expects()

@@ -19,7 +19,8 @@ def test_the_gain_is_total_reward_over_total_cost(steps):
 
 
 def test_with_unit_costs_the_interval_is_students():
-    rewards = np.random.default_rng(0).normal(size=20)
+    half = np.random.default_rng(0).normal(size=10)
+    rewards = 3 + np.concatenate([half, -half])  # With no skew, which would stretch one side.
     expected = stats.ttest_1samp(rewards, 0).confidence_interval(0.9)
     assert measured(rewards, np.ones(20)).interval(0.9) == pytest.approx(tuple(expected))
 

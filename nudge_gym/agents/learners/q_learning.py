@@ -65,7 +65,7 @@ class QLearner(TabularLearner):
         env = task.env
         if restart_every is None:
             restart_every = PAPER_RESTART if isinstance(env.unwrapped, TabularEnv) and not error_bars else 0
-        sampler = EnvSampler(env, seed, restart_every, restart_odds)
+        sampler = EnvSampler(env, seed, restart_every, restart_odds).checked_by(task.witness.checks)
         settings = Settings(epsilon=epsilon, greedy_only=error_bars)
         if learning_rate is not None:
             settings = replace(settings, learning_rate=learning_rate)

@@ -47,7 +47,7 @@ class RMaxLearner(TabularLearner):
         self, task: Task, seed: int | None, *, known_after: int = 200, transfer: bool = True
     ) -> None:
         env = task.env
-        sampler = EnvSampler(env, seed)
+        sampler = EnvSampler(env, seed).checked_by(task.witness.checks)
         small_spaces(env.observation_space, env.action_space)
         if sampler.recurrent_index is None:
             raise ValueError("R-max needs one recurrent state: give recurrent_state=.")

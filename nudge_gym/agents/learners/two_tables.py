@@ -127,7 +127,11 @@ class TwoTablesLearner(TabularLearner):
 
     def __init__(self, task: Task, seed: int | None, *, restart_every: int = 0) -> None:
         super().__init__(
-            Table(EnvSampler(task.env, seed, restart_every), UpdateRule(_act, two_tables_update), _new_tables)
+            Table(
+                EnvSampler(task.env, seed, restart_every).checked_by(task.witness.checks),
+                UpdateRule(_act, two_tables_update),
+                _new_tables,
+            )
         )
 
     def phase_length(self, budget: int) -> int:

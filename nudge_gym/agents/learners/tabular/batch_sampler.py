@@ -15,9 +15,7 @@ from nudge_gym.sampling.source import OnStep, Source
 
 def new_sampler(task: Task, seed: int | None, restart_every: int = 0, restart_odds: Any = None) -> Any:
     if task.wrapper is not None or restart_every or restart_odds is not None:
-        sampler = EnvSampler(task.env, seed, restart_every, restart_odds)
-        sampler.source.checks = task.witness.checks
-        return sampler
+        return EnvSampler(task.env, seed, restart_every, restart_odds).checked_by(task.witness.checks)
     return BatchSampler(task.source(), np.random.default_rng(seed))
 
 

@@ -10,6 +10,7 @@ from nudge_gym.agents.learners.tabular.sampler import Sampler
 from nudge_gym.core.policy import Policy, TablePolicy
 from nudge_gym.envs.tabular import TabularEnv
 from nudge_gym.sampling import as_source
+from nudge_gym.sampling.reward_checks import RewardChecks
 from nudge_gym.sampling.single import EnvSource
 from nudge_gym.sampling.table import TableSource
 from nudge_gym.wrappers import NudgedRewardWrapper
@@ -75,6 +76,10 @@ class EnvSampler(Sampler):
         if not self.source.started:
             self.source.start()
             self.catch_up()
+
+    def checked_by(self, checks: RewardChecks) -> "EnvSampler":
+        self.source.checks = checks
+        return self
 
     def following(self, greedy: NDArray[np.int64]) -> Policy:
         if self.compiled:
