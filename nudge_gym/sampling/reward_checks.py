@@ -80,6 +80,7 @@ class RewardChecks:
         self._latest: deque[Floats] = deque(maxlen=KEPT_BLOCKS)
         self._samples = 0
         self._streams = 0
+        self._copies = 0
         self._cost_range = np.array([np.inf, -np.inf])
         self._are_copies_same = True
         self._running: Floats | None = None
@@ -89,6 +90,10 @@ class RewardChecks:
 
     def add(self, rewards: Floats | float, costs: Floats | float) -> None:
         """One step of each copy."""
+        copies = len(rewards) if isinstance(rewards, np.ndarray) else 0
+        if copies != self._copies:  # Another of the task's sources takes over.
+            self.restart()
+            self._copies = copies
         self._rewards.append(rewards)
         self._costs.append(costs)
         if len(self._rewards) == BLOCK:
@@ -146,8 +151,8 @@ class RewardChecks:
     def _count(self) -> None:
         if not self._rewards:
             return
-        rewards = np.reshape(self._rewards, (len(self._rewards), -1))
-        costs = np.reshape(self._costs, rewards.shape)
+        rewards = np.array(self._rewards, float).reshape(len(self._rewards), -1)
+        costs = np.array(self._costs, float).reshape(rewards.shape)
         self._rewards = []
         self._costs = []
         self._samples += rewards.size
