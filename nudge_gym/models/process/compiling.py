@@ -9,16 +9,19 @@ from numpy.typing import ArrayLike
 
 from nudge_gym.models.errors import warn
 from nudge_gym.models.process.compiler.kernel import Kernel, Refusals
+from nudge_gym.models.process.compiler.machine import TooLarge
 from nudge_gym.models.process.compiler.values import Refusal
 from nudge_gym.models.process.statement import Process
 
 AGREEMENT = 1e-9
 """NumPy's own exp, log and matrix products may differ from compiled code's in the last bits."""
+MOST_REVISIONS = 8
+"""Trials may change what a kernel rests on: they fill a defaultdict, or show the shape of a result under njit."""
 FEW_HANDED_BACK, NOTABLE_SHARE = 100, 0.01
 """A step that goes back to Python takes a thousand times as long. Beyond this many and this share, users are told."""
 HANDING_BACK = Refusal(
-    "it hands many steps back to Python, as it must wherever a whole number passes 2**53, `math` meets infinity, "
-    "or an error is caught that is not a KeyError, an IndexError or a ZeroDivisionError",
+    "it hands many steps back to Python, as it must where a whole number beyond 2**53 is kept, `math` meets "
+    "infinity, or an error is caught that is not a KeyError, an IndexError or a ZeroDivisionError",
     "Test with `if` beforehand, and keep whole numbers small.",
 )
 
@@ -86,24 +89,38 @@ class Compiled:
             self._tell([HANDING_BACK])
 
     def _compile(self) -> Kernel | None:
-        try:
-            kernel = Kernel(self._program, self._arrays)
-        except Refusals as refusals:
-            self.note = self._tell(refusals.causes)
-            return None
-        verdicts = {_verdict(kernel, trial) for trial in self._trials()}
+        kernel, verdicts, causes = self._tried(is_wide=False)
+        if "handed back" in verdicts or any(isinstance(cause, TooLarge) for cause in causes):
+            wider = self._tried(is_wide=True)
+            if "differs" not in wider[1] and wider[1].count("agrees") > verdicts.count("agrees"):
+                kernel, verdicts, causes = wider
         if "differs" in verdicts:
-            self.note = self._tell(
-                [Refusal("compiled code gave other numbers in a trial", "Please report this.")]
-            )
+            causes = [Refusal("compiled code gave other numbers in a trial", "Please report this.")]
         elif "agrees" in verdicts:
             return kernel
         elif "handed back" in verdicts:
-            self.note = self._tell([HANDING_BACK])
-        else:
-            self.is_untried = True
-            self.note = "Python raised an error in every trial, so the compiled code could not be checked."
+            causes = [HANDING_BACK]
+        self.is_untried = not causes
+        self.note = (
+            self._tell(causes) or "Python raised an error in every trial, so nothing could be compared."
+        )
         return None
+
+    def _tried(self, is_wide: bool) -> tuple[Kernel | None, list[str], list[Refusal]]:
+        """A kernel and the verdict of each trial, or else why there is none."""
+        for _ in range(MOST_REVISIONS):
+            try:
+                kernel = Kernel(self._program, self._arrays, is_wide)
+            except Refusals as refusals:
+                return None, [], refusals.causes
+            verdicts = [_verdict(kernel, trial) for trial in self._trials()]
+            if not kernel.watch.changed():
+                return kernel, verdicts, []
+        return (
+            None,
+            [],
+            [Refusal("it keeps changing something outside its state", "Keep in the state all that lasts.")],
+        )
 
     def _tell(self, causes: list[Refusal]) -> str:
         """Warn of the causes that this process has not yet given, and return the words for them all."""

@@ -5,6 +5,7 @@ rises with it, so two policies that are given the same keys meet much the same n
 """
 
 import math
+import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -54,6 +55,19 @@ def uniforms(keys: Keys, counters: Any) -> NDArray[np.float64]:
     return ((mixed(keys, counters) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+class _OfThread(threading.local):
+    def __init__(self) -> None:
+        self.bits = np.random.SFC64(0)
+
+
+_THREAD = _OfThread()
+
+
+def is_jitted(function: object) -> bool:
+    """Whether Numba's ``njit`` made it. Asking does not load Numba."""
+    return type(function).__name__ == "CPUDispatcher"
+
+
 class Draws:
     """Random numbers, under the names and arguments of NumPy's ``Generator``."""
 
@@ -67,8 +81,16 @@ class Draws:
         return np.random.Generator
 
     def __getattr__(self, name: str) -> Any:
-        known = ", ".join(each for each in vars(Draws) if not each.startswith("_"))
+        known = ", ".join(each for each in vars(Draws) if each[0] != "_" and each != "bit_generator")
         raise AttributeError(f"The rng of a step has no {name!r}. It has {known}.")
+
+    @property
+    def bit_generator(self) -> np.random.BitGenerator:
+        """What a function under Numba's ``njit`` draws from. Each call gets a new stream, seeded by three draws."""
+        words = [int(self._real("a function under njit") * 2**52) * GOLDEN & ALL_BITS for _ in range(3)]
+        state = {"state": np.array([*words, 0], np.uint64)}
+        _THREAD.bits.state = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
+        return _THREAD.bits
 
     def random(self, size: Any = None) -> Any:
         return self._random() if size is None else self._uniforms(size)

@@ -324,7 +324,7 @@ class Programs:
         self.each_outcome(state, action, scaled)
 
     def _walk(self, state: Any, action: Any, walk: Any, record: Callable[..., None]) -> None:
-        step: Any = self.process.step
+        step = self.process.outcomes.step  # type: ignore[attr-defined]
         runs = 0
         while True:
             walk.begin()

@@ -12,6 +12,7 @@ from nudge_gym.models.process.draws import (
     Draws,
     binomial_chance,
     check_chances,
+    is_jitted,
     least_count,
     negative_binomial_chance,
     poisson_chance,
@@ -153,7 +154,9 @@ class Walk(Draws):
         return self._real("normal")
 
     def _real(self, name: str) -> float:
-        _continuous(f"draws from rng.{name}, which is continuous")
+        _continuous(
+            f"draws from rng.{name}, which is continuous" if name.isidentifier() else f"draws in {name}"
+        )
 
     def _below(self, count: int) -> int:
         turn = self._turn(count)
@@ -239,7 +242,7 @@ class Replay:
     """
 
     def __init__(self, step: Callable[..., Any], start: Any = None, budget: float = math.inf) -> None:
-        self.step = step
+        self.step = step.py_func if is_jitted(step) else step  # type: ignore[attr-defined]
         self.runs = 0
         self._start = start
         self._budget = budget

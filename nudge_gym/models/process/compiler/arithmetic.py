@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from nudge_gym.models.process.compiler import wide
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.values import (
     EXACT_BELOW,
@@ -20,7 +21,9 @@ from nudge_gym.models.process.compiler.values import (
     Choice,
     Kinds,
     Number,
+    Optional,
     Refusal,
+    Wide,
     identity,
     is_constant,
     is_number,
@@ -98,6 +101,11 @@ def fold(m: Machine, function: Operator, *arguments: Any) -> Any:
 
 
 def as_number(m: Machine, value: Any) -> Any:
+    if isinstance(value, Wide):
+        return wide.narrowed(m, value)
+    if isinstance(value, Optional):
+        m.require(value.present)
+        return value.value
     if isinstance(value, IntEnum):
         return int(value)
     if isinstance(value, np.ndarray) and not value.ndim:
@@ -185,6 +193,8 @@ def result_kinds(op: Operator, *operands: Kinds) -> Kinds:
 def binary(m: Machine, op: Operator, a: Any, b: Any) -> Any:
     if is_listed(a, b):
         return fold(m, op, a, b)
+    if not m.in_own_code and wide.applies(m, op, a, b):
+        return wide.binary(m, op, a, b)
     a, b = as_number(m, a), as_number(m, b)
     if op in PREDICATES:
         return compare(m, op, a, b)
@@ -213,7 +223,8 @@ def binary(m: Machine, op: Operator, a: Any, b: Any) -> Any:
 def unary(m: Machine, op: Operator, value: Any) -> Any:
     if is_listed(value):
         return fold(m, op, value)
-    kinds = kinds_of(as_number(m, value))
+    value = as_number(m, value)
+    kinds = kinds_of(value)
     if op is operator.invert:
         if kinds == {np.bool_}:
             return Number(negation(m, value).name, kinds)

@@ -2,6 +2,8 @@
 
 import inspect
 import math
+import operator
+import time
 from collections.abc import Callable, Hashable
 from enum import Enum
 from functools import cached_property, partial
@@ -10,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.models.process.compiler.arithmetic import FAILED, fold, is_listed, pick
+from nudge_gym.models.process.compiler.arithmetic import FAILED, as_number, compare, fold, is_listed, pick
 from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS, ALL_METHODS, OF_SCALARS, PROPERTIES
-from nudge_gym.models.process.compiler.containers import element, fixed_items, pairs_of, position
+from nudge_gym.models.process.compiler.containers import element, fixed_items, in_range, pairs_of, position
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
+    EXACT_BELOW,
     LIBRARIES,
     Array,
     Bound,
@@ -38,11 +41,14 @@ from nudge_gym.models.process.compiler.values import (
     unknown,
 )
 from nudge_gym.models.process.compiler.watch import MISSING
+from nudge_gym.models.process.draws import is_jitted
 
 OWN = "nudge_gym.models.process."
 """The modules of the translator and the kernels, which do not change, and which a note does not point into."""
 PURE = {str, frozenset, np.dtype, np.broadcast_shapes, np.tile, np.median, np.quantile}
 """Further functions that Python can apply at once, if their arguments are constant."""
+TABLE_LENGTH, TABLE_SECONDS = 256, 0.2
+"""Beyond a table of this length, or what this time allows, a recursive function is left to Python."""
 HOOKS = ("__new__", "__getattr__", "__getattribute__", "__setattr__", "__del__")
 """A class with one of these does not keep its attributes in the plain way."""
 REWORDINGS = {
@@ -152,10 +158,15 @@ def resolve(m: Machine, function: Any, arguments: list[Any], keywords: dict[str,
             return Intrinsic(partial(_instance, function))
         elif isinstance(function, FunctionType) and _home(function) not in LIBRARIES:
             return _closure(m, function)
-        elif hasattr(function, "py_func") or (
-            _home(type(function)) == "functools" and hasattr(function, "cache_info")
-        ):
-            function = getattr(function, "py_func", None) or function.__wrapped__
+        elif is_jitted(function):
+            from nudge_gym.models.process.compiler import jitted
+
+            return Intrinsic(partial(jitted.call, function))
+        elif _home(type(function)) == "functools" and hasattr(function, "cache_info"):
+            inner = function.__wrapped__
+            if function.__name__ in (*inner.__code__.co_names, *inner.__code__.co_freevars) and not keywords:
+                return Intrinsic(partial(_recursive, function))
+            function = inner
         elif isinstance(type(function).__call__, FunctionType) and _home(type(function)) not in LIBRARIES:
             function = Bound(type(function).__call__, function)
         else:
@@ -194,6 +205,25 @@ def _foreign(function: Any) -> Refusal:
     return Refusal(
         f"it calls {name}", remedy or "Work that out beforehand, or move it to a helper under Numba's njit."
     )
+
+
+def _recursive(function: Callable[..., Any], m: Machine, n: Any) -> Any:
+    """A cached function that calls itself is read from a table of its first results."""
+    if is_listed(n):
+        return fold(m, function, n)
+    results: list[Any] = []
+    deadline = time.monotonic() + TABLE_SECONDS
+    while len(results) < TABLE_LENGTH and time.monotonic() < deadline:
+        try:
+            result = function(len(results))
+        except Exception:
+            result = FAILED
+        if isinstance(result, int) and abs(result) >= EXACT_BELOW:
+            break
+        results.append(result)
+    m.catchers = []
+    m.require(compare(m, operator.ge, as_number(m, n), 0))
+    return pick(m, in_range(m, len(results), n), results)
 
 
 def _member(kind: type[Enum], m: Machine, value: Any) -> Any:

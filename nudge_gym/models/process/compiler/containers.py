@@ -39,6 +39,7 @@ from nudge_gym.models.process.compiler.values import (
     Memory,
     Mixed,
     Number,
+    Optional,
     Ref,
     Refusal,
     Reversed,
@@ -329,7 +330,9 @@ def get_item(m: Machine, container: Any, index: Any) -> Any:
         return _varying_slice(m, container, *index.items)
     if not is_sequence(container):
         raise unknown("looks up", container, index)
-    return element(m, container, in_range(m, length(m, container), index))
+    place = in_range(m, length(m, container), index)
+    is_plain = isinstance(container, Items | Ref) and type(index) is int and index >= 0
+    return element(m, container, index if is_plain else place)
 
 
 def _missing(m: Machine, mapping: Any) -> Any:
@@ -445,6 +448,9 @@ def equal(m: Machine, a: Any, b: Any) -> Any:
     """``a == b``, for anything but arrays."""
     if is_array(a) or is_array(b):
         raise unknown("compares", a, b)
+    if isinstance(a, Optional) or isinstance(b, Optional):
+        optional, other = (a, b) if isinstance(a, Optional) else (b, a)
+        return m.select(optional.present, equal(m, optional.value, other), equal(m, None, other))
     if not is_listed(a, b) and (answer := by_own_methods(m, "eq", "eq", a, b)) is not NotImplemented:
         return truth(m, answer)
     if is_listed(a, b) or (is_number(a) and is_number(b)):
@@ -466,6 +472,8 @@ def equal(m: Machine, a: Any, b: Any) -> Any:
 def truth(m: Machine, value: Any) -> Any:
     if isinstance(value, Number):
         return m.flag(m.bit(value))
+    if isinstance(value, Optional):
+        return both(m, value.present, truth(m, value.value))
     if is_listed(value):
         return fold(m, bool, value)
     if method := own_method(value, "__bool__") or own_method(value, "__len__"):

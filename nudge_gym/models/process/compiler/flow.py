@@ -10,7 +10,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 from nudge_gym.models.process.compiler import bytecode, containers, joining
-from nudge_gym.models.process.compiler.arithmetic import compare, unchecked
+from nudge_gym.models.process.compiler.arithmetic import as_number, compare, unchecked
 from nudge_gym.models.process.compiler.bytecode import JUMPS, Handler
 from nudge_gym.models.process.compiler.calls import bind, is_own, resolve
 from nudge_gym.models.process.compiler.instructions import Instructions
@@ -18,15 +18,16 @@ from nudge_gym.models.process.compiler.joining import Path, join
 from nudge_gym.models.process.compiler.machine import Machine, TooLong
 from nudge_gym.models.process.compiler.operators import is_same
 from nudge_gym.models.process.compiler.values import (
+    RAISED,
     REFUSED,
     Closure,
     Cursor,
     DeadEnd,
     Generator,
     Intrinsic,
-    Items,
     Maybe,
     Refusal,
+    Wide,
     is_constant,
 )
 
@@ -36,6 +37,8 @@ MOST_ROUNDS = 8
 """A loop is translated again until the kinds of its variables settle, which takes two or three rounds."""
 LOOP_EPILOGUE = min(sys.version_info.minor - 11, 2)
 """The instructions after a ``for`` loop that only drop its iterator, and that CPython skips too."""
+NARROWING = ("CALL", "BUILD", "RETURN", "COMPARE", "POP_JUMP", "TO_BOOL", "JUMP_IF", "YIELD", "LIST_APPEND")
+"""Only arithmetic and variables hold wide numbers. Before these instructions they must fit a double."""
 
 
 def call(m: Machine, function: Any, /, *given: Any, **keywords: Any) -> Any:
@@ -146,6 +149,7 @@ class Frame(Instructions):
         """A refusal in the user's code is noted, and the translation goes on to find any others."""
         m = self.m
         handler = self._code.handlers.get(self._place)
+        m.in_own_code = self._is_own
         m.catchers = self._outer_catchers
         if handler is not None:
             m.catchers = [] if handler.place is None or self._is_own else [partial(self._catch, handler)]
@@ -184,7 +188,7 @@ class Frame(Instructions):
         """Send the path on which a condition fails to the handler."""
         m = self.m
         onward, failing = (None, m.block) if is_constant(condition) else m.fork(condition)
-        stack = [*self.stack[: handler.depth], Items(error, ())]
+        stack = [*self.stack[: handler.depth], RAISED[error]]
         self._send(handler.place or 0, Path(failing, dict(m.heap), dict(self.variables), stack))
         if onward is None:
             raise DeadEnd
@@ -194,6 +198,12 @@ class Frame(Instructions):
         m, name = self.m, instruction.opname
         onward = self._code.following.get(self._place, self._end)
         target = self._code.targets.get(self._place, onward)
+        if m.is_wide and name.startswith(NARROWING):
+            count = (
+                (instruction.arg or 0) + 1 if name.startswith(("CALL", "BUILD")) else 1 + ("COMPARE" in name)
+            )
+            taken = self.pop(min(count, len(self.stack)))
+            self.stack += [as_number(m, each) if isinstance(each, Wide) else each for each in taken]
         if name in ("RETURN_VALUE", "RETURN_CONST"):
             value = self.stack.pop() if name == "RETURN_VALUE" else instruction.argval
             self._send(self._end, Path(m.block, m.heap, {}, [value]))

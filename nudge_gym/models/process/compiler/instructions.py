@@ -23,6 +23,7 @@ from nudge_gym.models.process.compiler.values import (
     Cursor,
     Items,
     Maybe,
+    Raised,
     Ref,
     Refusal,
     Unusable,
@@ -158,9 +159,9 @@ class Instructions:
 
     def check_exc_match(self, _: Any) -> None:
         classes = self.stack.pop()
-        if not (isinstance(self.stack[-1], Items) and is_constant(classes)):
-            raise Refusal("one `try` may raise errors of several kinds", "Give each its own `try`.")
-        self.stack.append(issubclass(self.stack[-1].kind, classes))
+        if not is_constant(classes):
+            raise unknown("catches", classes)
+        self.stack.append(fold(self.m, Raised.matches, self.stack[-1], classes))
 
     def load_common_constant(self, i: Any) -> None:
         self.stack.append(getattr(builtins, i.argrepr.strip("<>'").split()[-1].strip("'")))
@@ -168,6 +169,8 @@ class Instructions:
     # Variables
 
     def _push_variable(self, value: Any) -> None:
+        if isinstance(value.options[0] if isinstance(value, Choice) else value, Raised):
+            self.m.fail()
         if isinstance(value, Unusable) and value is not TEXT and value is not REFUSED:
             raise unknown("", value)
         self.stack.append(value)

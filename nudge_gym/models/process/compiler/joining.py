@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.models.process.compiler import memory
-from nudge_gym.models.process.compiler.arithmetic import is_listed, pick
+from nudge_gym.models.process.compiler.arithmetic import fold, is_listed, pick
 from nudge_gym.models.process.compiler.machine import Block, Heap, Machine
 from nudge_gym.models.process.compiler.values import (
     FLAG,
@@ -26,6 +26,7 @@ from nudge_gym.models.process.compiler.values import (
     Maybe,
     Mixed,
     Number,
+    Optional,
     Ref,
     Span,
     Symbol,
@@ -45,7 +46,7 @@ UNSET = Unusable(
     "it uses a variable that some path leaves unset", "Give it a value before the branch or loop."
 )
 UNLIKE = Unusable(
-    "it uses a value that is of different kinds on different paths, such as None and a number",
+    "it uses a value that is of different kinds on different paths, such as a tuple and a number",
     "Keep it to one kind.",
 )
 
@@ -164,7 +165,7 @@ def outline(pattern: Any, loop_began: int) -> Any:
     if isinstance(pattern, Path):
         parts = [*pattern.heap.values(), *pattern.variables.values(), *pattern.stack]
         return [outline(part, loop_began) for part in parts if part is not UNSET]
-    if isinstance(pattern, Items | Maybe | Choice | Span | Cursor):
+    if isinstance(pattern, Items | Maybe | Optional | Choice | Span | Cursor):
         return [type(pattern), *(outline(part, loop_began) for part in vars(pattern).values())]
     if isinstance(pattern, tuple):
         return [outline(part, loop_began) for part in pattern]
@@ -209,6 +210,11 @@ def _pattern(m: Machine, values: Sequence[Any], heaps: Sequence[Heap]) -> Any:
     if is_listed(*given):
         options = (each for value in given for each in _options(value))
         return Choice(_slot(m, WHOLE), tuple({identity(each): each for each in options}.values()))  # type: ignore[arg-type]
+    options = [
+        each.value if isinstance(each, Optional) else each for value in given for each in _options(value)
+    ]
+    if all(is_number(each) for each in options if each is not None):
+        return Optional(_slot(m, FLAG), _slot(m, all_kinds(each for each in options if each is not None)))
     return UNLIKE
 
 
@@ -301,6 +307,10 @@ def _store(m: Machine, pattern: Any, value: Any, arrays: Arrivals) -> None:
         arrays.append((pattern, array))
     elif isinstance(pattern, Items):
         _store_row(m, pattern.items, _row(value, m.heap), arrays)
+    elif isinstance(pattern, Optional):
+        given = _as_optional(m, value)
+        _store(m, pattern.present, given.present, arrays)
+        _store(m, pattern.value, given.value, arrays)
     elif isinstance(pattern, Cursor):
         _store(m, pattern.position, value.position, arrays)
     elif isinstance(pattern, Span):
@@ -311,6 +321,14 @@ def _store(m: Machine, pattern: Any, value: Any, arrays: Arrivals) -> None:
         places = {identity(option): place for place, option in enumerate(pattern.options)}
         moved = [0] if value is ABSENT else [places[identity(option)] for option in _options(value)]
         _store(m, pattern.index, pick(m, value.index if isinstance(value, Choice) else 0, moved), arrays)
+
+
+def _as_optional(m: Machine, value: Any) -> Optional:
+    if isinstance(value, Choice):
+        return Optional(fold(m, lambda each: each is not None, value), fold(m, lambda each: each or 0, value))
+    return (
+        value if isinstance(value, Optional) else Optional(value is not None, 0 if value is None else value)
+    )
 
 
 def _store_row(m: Machine, items: tuple[Any, ...], row: Any, arrays: Arrivals) -> None:
@@ -333,7 +351,7 @@ def _load(m: Machine, pattern: Any) -> Any:
     if isinstance(pattern, Items):
         items = _load_row(m, pattern.items)
         return pattern if items is pattern.items else Items(pattern.kind, items)
-    if isinstance(pattern, Maybe | Choice | Span | Cursor):
+    if isinstance(pattern, Maybe | Optional | Choice | Span | Cursor):
         loaded = {name: _load(m, part) for name, part in vars(pattern).items()}
         same = all(part is getattr(pattern, name) for name, part in loaded.items())
         return pattern if same else replace(pattern, **loaded)

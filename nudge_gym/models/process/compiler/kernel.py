@@ -48,24 +48,25 @@ class Kernel:
     Args:
         function: What to compile.
         arrays: How many of its parameters, from the first, are arrays. The others are whole numbers.
+        is_wide: Whether the user's products and powers of whole numbers may pass 2**53, at a cost in speed.
 
     Raises:
         Refusals: If the function cannot be compiled.
     """
 
-    def __init__(self, function: Callable[..., Any], arrays: int) -> None:
+    def __init__(self, function: Callable[..., Any], arrays: int, is_wide: bool = False) -> None:
         if sys.version_info[:2] > NEWEST_PYTHON:
             raise Refusals(
                 [Refusal("this version of Python is newer than the compiler", "Upgrade nudge-gym.")]
             )
         names = [f"%{name}.given" for name in inspect.signature(function).parameters]
         try:
-            m, text = _translate(function, names, arrays, MOST_UNROLLED)
+            m, text = _translate(function, names, arrays, Machine(MOST_UNROLLED, is_wide))
         except Refusals as refusals:
             if not isinstance(refusals.causes[-1], TooLong):
                 raise
             try:
-                m, text = _translate(function, names, arrays, FEW_UNROLLED)
+                m, text = _translate(function, names, arrays, Machine(FEW_UNROLLED, is_wide))
             except Refusals:
                 raise refusals from None
         self.watch = m.watch
@@ -78,9 +79,8 @@ class Kernel:
 
 
 def _translate(
-    function: Callable[..., Any], names: list[str], arrays: int, most_unrolled: int
+    function: Callable[..., Any], names: list[str], arrays: int, m: Machine
 ) -> tuple[Machine, str]:
-    m = Machine(most_unrolled)
     m.call = partial(flow.call, m)
     m.drive = partial(flow.drive, m)
     typed = [f"ptr noalias {name}" for name in names[:arrays]] + [f"double {name}" for name in names[arrays:]]

@@ -10,6 +10,7 @@ import itertools
 import math
 import operator
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from enum import Enum
@@ -18,7 +19,7 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.models.process.compiler import containers
+from nudge_gym.models.process.compiler import containers, wide
 from nudge_gym.models.process.compiler.arithmetic import (
     as_number,
     compare,
@@ -79,6 +80,8 @@ IN_C = (
     *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh"),
 )
 """The functions that ``math`` takes from the C library."""
+FACTORIALS = tuple(math.factorial(n) for n in range(19))
+"""Those below 2**53."""
 
 
 def intrinsic(function: Callable[..., Any]) -> Any:
@@ -361,6 +364,34 @@ def _bisect(is_left: bool) -> Any:
     return search
 
 
+def _factorial(m: Machine, n: Any) -> Any:
+    if is_listed(n):
+        return fold(m, math.factorial, n)
+    if m.is_wide:
+        return wide.factorial(m, as_index(m, n))
+    m.catchers = []
+    m.require(compare(m, operator.ge, as_index(m, n), 0))
+    return containers.get_item(m, FACTORIALS, n)
+
+
+def _combinations(n: Any, k: Any) -> int:
+    require((n >= 0) & (k >= 0) & (len(range(n)) >= 0))
+    ways = 1
+    for taken in range(k):
+        ways = ways * (n - taken) // (taken + 1)
+    return ways
+
+
+def _counter(m: Machine, counts: Any) -> Counter[Any]:
+    if kind_of(counts) is not dict or not is_constant(*dict(pairs := pairs_of(m, counts)).values()):
+        raise Refusal("it makes a Counter of what varies", "Use np.bincount, or a list of counts.")
+    return Counter(dict(pairs))
+
+
+def _partial(_m: Machine, function: Any, /, *first: Any, **fixed: Any) -> Intrinsic:
+    return Intrinsic(lambda m, *rest, **named: m.call(function, *first, *rest, **(fixed | named)))
+
+
 def _length(m: Machine, value: Any) -> Any:
     method = own_method(value, "__len__")
     return m.call(method, value) if method else length(m, value)
@@ -502,6 +533,10 @@ FUNCTIONS: dict[Any, Any] = {
     list: Intrinsic(lambda m, items=(): m.allocate(list, items_of(m, items))),
     dict: Intrinsic(_dict),
     isinstance: Intrinsic(_isinstance),
+    math.factorial: Intrinsic(_factorial),
+    math.comb: _combinations,
+    Counter: Intrinsic(_counter),
+    partial: Intrinsic(_partial),
     itertools.accumulate: _accumulate,
     bisect.bisect_left: _bisect(True),
     bisect.bisect_right: _bisect(False),

@@ -44,13 +44,19 @@ class TooLong(Refusal):
     """The translation has no more room."""
 
 
+class TooLarge(Refusal):
+    """A constant needs a wide register."""
+
+
 class Machine:
     call: Callable[..., Any]
     """``call(function, *arguments, **keywords)`` translates a call."""
     drive: Callable[[Any, Callable[[Any], Any]], None]
     """``drive(generator, consume)`` translates a generator, and ``consume`` at each of its yields."""
 
-    def __init__(self, most_unrolled: int) -> None:
+    def __init__(self, most_unrolled: int, is_wide: bool) -> None:
+        self.is_wide = is_wide
+        """Whether products and powers of whole numbers may pass 2**53."""
         self.most_unrolled = most_unrolled
         """A loop over more items stays a loop, so it cannot build a list."""
         self._numbers = count()
@@ -73,6 +79,7 @@ class Machine:
         self.reads: list[int] = []
         self.writes: list[int] = []
         self.draws = self.depth = 0
+        self.in_own_code = True
         self.watch = Watch()
 
     def fresh(self) -> int:
@@ -111,7 +118,7 @@ class Machine:
         if not is_number(value):
             raise unknown("computes with", value)
         if not isinstance(value, float) and abs(int(value)) >= EXACT_BELOW:
-            raise Refusal(f"the whole number {value} is too large for a double", "Write it as a float.")
+            raise TooLarge(f"the whole number {value} is too large for a double", "Write it as a float.")
         return "0x" + struct.pack(">d", float(value)).hex()
 
     def bit(self, value: Any) -> str:

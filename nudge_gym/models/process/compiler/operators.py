@@ -26,6 +26,7 @@ from nudge_gym.models.process.compiler.reductions import along, any_of, matmul
 from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
     Choice,
+    Optional,
     Ref,
     Refusal,
     Unusable,
@@ -130,6 +131,10 @@ def is_same(m: Machine, a: Any, b: Any) -> Any:
         return fold(m, operator.is_, a, b)
     if isinstance(a, Unusable) or isinstance(b, Unusable):
         raise unknown("", a, b)
+    if isinstance(a, Optional) or isinstance(b, Optional):
+        if a is not None and b is not None:
+            raise Refusal("it compares with `is`", "Write ==.")
+        return equal(m, a, b)
     if isinstance(a, Ref) and isinstance(b, Ref):
         return a == b
     constant = a if is_constant(a) else b

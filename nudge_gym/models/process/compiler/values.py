@@ -54,6 +54,21 @@ class Number(Symbol):
     kinds: Kinds
 
 
+@dataclass(frozen=True)
+class Wide(Symbol):
+    """A whole number of Python's in a wide register."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Optional(Symbol):
+    """A number if it is ``present``, and otherwise ``None``."""
+
+    present: Any
+    value: Any
+
+
 @dataclass(frozen=True, eq=False)
 class Choice(Symbol):
     """One of some constants, such as names or the rows of a table."""
@@ -183,6 +198,19 @@ class Unusable(Symbol):
 
 REFUSED = Unusable("it uses the result of a line that was refused")
 """Lets the translation go on after a refusal, so that all causes are found."""
+
+
+class Raised:
+    """An error on its way to a handler. Only its class is known."""
+
+    def __init__(self, kind: type[Exception]) -> None:
+        self.kind = kind
+
+    def matches(self, classes: Any) -> bool:
+        return issubclass(self.kind, classes)
+
+
+RAISED = {kind: Raised(kind) for kind in (ZeroDivisionError, KeyError, IndexError)}
 
 
 class Mixed:
