@@ -30,8 +30,8 @@ STEADY = 0.5
 """A drift is not dying out if the run's last quarter moves by at least this share of what its second did."""
 FEW_EVENTS = 3.0
 """Normal noise in 32 stretches seems to come from fewer events about once in ten thousand runs."""
-EMPTY_SHARE = 0.2
-"""A measure that is 0 in this share of the stretches comes from few events, which are far from normal."""
+EMPTY_SHARE, MOST_FILLED = 0.2, 100
+"""A measure that is 0 in this share of the cells, and in all but so many, comes from few events."""
 
 UNSTABLE = "The policy seems unstable"
 SLOW = (
@@ -142,7 +142,7 @@ class Sums:
     def level(self, amounts: Floats, confidence: float = 0.95, per: Floats | None = None) -> "GainEstimate":
         """``ratio`` for a measure. One that few events make up, or none, gets bounds that hold for so few."""
         found = self.ratio(amounts, confidence, per)
-        if amounts.min() < 0 or np.mean(amounts == 0) < EMPTY_SHARE:
+        if not is_sparse(amounts):
             return found
         total = float((self.costs if per is None else per).sum())
         # An event that was never seen may be a count, or a flag that holds for one step's cost.
@@ -218,6 +218,12 @@ class Sums:
 def _differ(first: tuple[float, float], second: tuple[float, float], gain: float) -> bool:
     least = max(DRIFT_ERRORS * math.hypot(first[1], second[1]), LEAST_DRIFT * abs(gain))
     return abs(first[0] - second[0]) > least
+
+
+def is_sparse(amounts: Floats) -> bool:
+    """Whether too few events make up a measure for its total to be near normal."""
+    filled = np.count_nonzero(amounts)
+    return bool(amounts.min() >= 0 and filled <= min((1 - EMPTY_SHARE) * amounts.size, MOST_FILLED))
 
 
 def is_rare(surplus: Floats) -> bool:

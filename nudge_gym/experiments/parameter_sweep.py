@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nudge_gym.agents.rules.entry import listed_model
+from nudge_gym.core.limits import limits_of
 from nudge_gym.envs.tasks import find_model, make_task
 from nudge_gym.experiments.plots import BLUE, ORANGE, check_picture, new_figure, save_figure
 from nudge_gym.experiments.trade_off import learnt_rows
 from nudge_gym.models import InfeasibleError, simple_rule, solve
 from nudge_gym.models.errors import warn
 from nudge_gym.models.policies import model_of
-from nudge_gym.search.prices import limits_of
 
 if TYPE_CHECKING:
     import pandas as pd

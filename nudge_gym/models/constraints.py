@@ -6,15 +6,15 @@ the floor.
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
+from nudge_gym.core.limits import Levels, Limit, limits_of
 from nudge_gym.models.errors import InfeasibleError, StartDependentGainError, warn
 from nudge_gym.models.exact import randomised, rounding
 from nudge_gym.models.exact.kernels import Indices, Vector
@@ -23,12 +23,13 @@ from nudge_gym.models.exact.pricing import Column, PriceSearch
 from nudge_gym.models.exact.problem import Problem, under_policy
 from nudge_gym.models.exact.progress import Estimate
 from nudge_gym.models.graph import state_graph
-from nudge_gym.models.measures import amounts_of
 from nudge_gym.models.smdp import SMDP
-from nudge_gym.models.solution import Constrained, Deterministic, Level, Solution
+from nudge_gym.models.solution import Constrained, Deterministic, Solution
 
 MOST_LEVELS = 20
 """The search for prices slows with each constraint, and real questions have a few."""
+MOST_DOUBLINGS = 60
+"""A share that this many doublings do not reach is of a measure that is 0."""
 MOST_CHECKED = 5
 """Deterministic policies that are checked from every start before the search for one is given up."""
 SLIP = 1e-9
@@ -48,19 +49,9 @@ class Proof(NamedTuple):
     excess: list[Estimate]
 
 
-def levels_of(model: SMDP, at_least: Any, at_most: Any) -> list[Level]:
-    levels = []
-    for name, given in ("at_least", at_least), ("at_most", at_most):
-        if given is not None and not isinstance(given, Mapping):
-            raise TypeError(f"{name} must map measures to levels, such as {{'up': 0.95}}.")
-        for measure, level in (given or {}).items():
-            amounts_of(model, measure)
-            if not (isinstance(level, Real) and math.isfinite(level)):
-                raise ValueError(f"The level of {measure!r} must be a finite number, not {level!r}.")
-            levels.append(Level(measure, name == "at_least", float(level)))
-    if len(levels) > MOST_LEVELS:
-        raise ValueError(f"{len(levels)} constraints are past the limit of {MOST_LEVELS}.")
-    return levels
+def limits_on(model: SMDP, at_least: Levels | None, at_most: Levels | None) -> list[Limit]:
+    hint = "Give measures= to a Process, or name a table's column with --measure."
+    return [limit.among(model.measures or {}, hint) for limit in limits_of(at_least, at_most, MOST_LEVELS)]
 
 
 class ConstrainedSolve:
@@ -69,7 +60,7 @@ class ConstrainedSolve:
     def __init__(
         self,
         model: SMDP,
-        levels: list[Level],
+        levels: list[Limit],
         minimize: bool,
         start: int | None,
         tolerance: float,
@@ -85,9 +76,20 @@ class ConstrainedSolve:
             self.states, problem = reached, problem.within(reached)
         self.search = PriceSearch(problem, excess[:, self.states].reshape(len(levels), -1), tolerance, budget)
 
-    def _excess(self, level: Level) -> Vector:
-        over = amounts_of(self.model, level.measure) - level.value * self.model.cost
-        return over if level.at_least else -over
+    def _excess(self, limit: Limit) -> Vector:
+        """How far each action stays within the limit's allowance."""
+        return -limit.excess(self.model.measures or {}, self.model.cost)
+
+    def _base(self, limit: Limit) -> Vector:
+        """What each action adds to what the measure is divided by."""
+        return limit.base(self.model.measures or {}, self.model.cost)[self.states]
+
+    def _base_rate(self, limit: Limit, choices: Any) -> float:
+        """The same per unit cost, in the long run of a policy."""
+        if limit.per is None:
+            return 1.0
+        fixed = self.search.problem.under(choices).with_reward(under_policy(self._base(limit), choices))
+        return optimise(fixed, SLIP).best.gain
 
     def run(self, report: Callable[[float, float], None]) -> Solution:
         search = self.search
@@ -145,7 +147,9 @@ class ConstrainedSolve:
             for level, terms in zip(self.levels, search.excess, strict=True):
                 # The measure itself is evaluated: a gain of zero could not be found to a relative tolerance.
                 own = under_policy(terms.reshape(fixed.n_states, -1), choices)
-                size = abs(level.value) or float(np.abs(own).mean() / fixed.cost.mean())
+                size = abs(level.level * self._base_rate(level, choices)) or float(
+                    np.abs(own).mean() / fixed.cost.mean()
+                )
                 found = optimise(fixed.with_reward(own + size * fixed.cost), SLIP / 10).best
                 if found.high < size * (1 - slip):
                     return None
@@ -174,9 +178,9 @@ class ConstrainedSolve:
                 "No policy was found that meets the levels without randomising. "
                 "The likeliest action of each state does not meet them: use the probabilities."
             )
-        by_name = dict.fromkeys((level.measure for level in self.levels), 0.0)
+        by_name = dict.fromkeys((level.name for level in self.levels), 0.0)
         for level, price in zip(self.levels, prices.tolist(), strict=True):
-            by_name[level.measure] += price
+            by_name[level.name] += price * self._base_rate(level, chances)
         every = self._everywhere(
             chances, (self.model.fallback[:, None] == np.arange(self.model.n_actions)) * 1.0
         )
@@ -223,12 +227,10 @@ class ConstrainedSolve:
             for number, level in enumerate(self.levels):
                 others = [other for other in everyone if other != number and together]
                 reached = self._reach(number, others)
-                if reached is not None and (
-                    reached < level.value if level.at_least else reached > level.value
-                ):
-                    best[level.measure] = reached
+                if reached is not None and level.sign * (reached - level.level) > 0:
+                    best[level.name] = reached
                     beside = f" with {' and '.join(str(self.levels[other]) for other in others)}" * together
-                    extreme = "most" if level.at_least else "least"
+                    extreme = "most" if level.sign < 0 else "least"
                     sentences.append(
                         f"{level} cannot be met{beside}: the {extreme} that can be is {reached:.10g}."
                     )
@@ -236,24 +238,50 @@ class ConstrainedSolve:
                 return InfeasibleError(" ".join(sentences), best)
         mixture = search.mix(search.columns)
         excess = mixture.weights @ np.array([column.excess for column in search.columns])
+        taken = randomised.frequencies_of(search.problem, search.columns, mixture.weights).ravel()
+        rates = [
+            taken @ self._base(level).ravel() / (taken @ search.problem.cost.ravel()) for level in self.levels
+        ]
         near = [
-            level._replace(value=level.value + (1 if level.at_least else -1) * min(float(over), 0.0))
-            for level, over in zip(self.levels, excess, strict=True)
+            level._replace(level=level.level - level.sign * min(float(over), 0.0) / (float(rate) or 1.0))
+            for level, over, rate in zip(self.levels, excess, rates, strict=True)
         ]
         message = (
             f"{' and '.join(map(str, self.levels))} cannot be met together, even without any one of them. "
             f"These can: {', '.join(map(str, near))}."
         )
-        return InfeasibleError(message, {level.measure: level.value for level in near})
+        return InfeasibleError(message, {level.name: level.level for level in near})
 
     def _reach(self, number: int, others: list[int]) -> float | None:
         """The best of one measure while the ``others`` keep their levels, if they can."""
-        search, level = self.search, self.levels[number]
-        sign = 1.0 if level.at_least else -1.0
-        problem = search.problem.with_reward(
-            sign * amounts_of(self.model, level.measure)[self.states].ravel()
-        )
-        if not others:
-            return sign * optimise(problem, search.tolerance).best.gain + 0.0
-        mixture = PriceSearch(problem, search.excess[others], search.tolerance).run()
-        return sign * mixture.value + 0.0 if mixture.feasible else None
+        search = self.search
+        level = self.levels[number]
+
+        def slack(value: float) -> float | None:
+            """The most by which a policy can keep within this value, per unit cost."""
+            # A gain of zero could not be found to a relative tolerance, so the gain is lifted.
+            lift = abs(value) * float(self._base(level).mean() / search.problem.cost.mean())
+            excess = self._excess(level._replace(level=value))[self.states].ravel()
+            problem = search.problem.with_reward(excess + lift * search.problem.cost)
+            if not others:
+                return optimise(problem, search.tolerance).best.gain - lift
+            mixture = PriceSearch(problem, search.excess[others], search.tolerance).run()
+            return mixture.value - lift if mixture.feasible else None
+
+        if (at_zero := slack(0.0)) is None or level.per is None:
+            return None if at_zero is None else 0.0 - level.sign * at_zero
+        return _root(lambda value: slack(value) or 0.0, level.level, level.sign)
+
+
+def _root(slack: Callable[[float], float], level: float, way: float) -> float:
+    """The nearest level that can be kept, if this one cannot. Easing it ``way`` raises the slack."""
+    from scipy.optimize import brentq
+
+    if slack(level) >= 0:
+        return level
+    step = abs(level) or 1.0
+    for _ in range(MOST_DOUBLINGS):
+        if slack(level + way * step) >= 0:
+            return brentq(slack, level, level + way * step, rtol=1e-11)
+        step *= 2
+    return way * math.inf

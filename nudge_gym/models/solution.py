@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from nudge_gym.core.limits import Limit, with_shares
 from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.models.policies import Choices, as_probabilities, matched
 from nudge_gym.models.smdp import SMDP
@@ -22,18 +23,11 @@ if TYPE_CHECKING:
 
 
 class Level(NamedTuple):
-    """A side constraint."""
+    """A limit as the user stated it."""
 
     measure: str
     at_least: bool
     value: float
-
-    def __str__(self) -> str:
-        return f"{self.measure} at {'least' if self.at_least else 'most'} {self.value:.10g}"
-
-    def is_met(self, value: float) -> bool:
-        """Whether a measure of this value keeps to the level, but for rounding."""
-        return (self.value - value) * (1 if self.at_least else -1) <= max(1e-9 * abs(self.value), 1e-14)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +57,7 @@ class Deterministic:
 class Constrained(NamedTuple):
     """What a solve with constraints adds. The ``priced`` problem is on ``states`` alone."""
 
-    levels: list[Level]
+    limits: list[Limit]
     probabilities: NDArray[np.float64]
     prices: dict[str, float]
     deterministic: Deterministic | None
@@ -105,7 +99,7 @@ class Solution:
 
     def __repr__(self) -> str:
         proof = "proved" if self.converged else "only within [{:.10g}, {:.10g}]".format(*self.interval)
-        size = f"{self.model.n_states:,} states" + "".join(f", {level}" for level in self.levels)
+        size = f"{self.model.n_states:,} states" + "".join(f", {level}" for level in self.limits)
         return (
             f"Solution({'least expense' if self.minimize else 'best gain'} {self.gain:.10g}, {proof}; {size})"
         )
@@ -136,7 +130,11 @@ class Solution:
     @property
     def levels(self) -> list[Level]:
         """The constraints, each as ``(measure, at_least, value)``."""
-        return [] if self._constrained is None else self._constrained.levels
+        return [Level(limit.name, limit.sign < 0, limit.level) for limit in self.limits]
+
+    @property
+    def limits(self) -> list[Limit]:
+        return [] if self._constrained is None else self._constrained.limits
 
     @property
     def prices(self) -> dict[str, float]:
@@ -152,10 +150,10 @@ class Solution:
 
     @cached_property
     def measures(self) -> dict[str, float]:
-        """The long-run value of each of the model's measures under the best policy, from the start."""
+        """The long-run value of each measure, and each limited share, under the best policy, from the start."""
         from nudge_gym.models.evaluation import evaluate_measures
 
-        return evaluate_measures(self.model, self._choices, start=self.start or 0)
+        return with_shares(evaluate_measures(self.model, self._choices, start=self.start or 0), self.limits)
 
     @property
     def _choices(self) -> NDArray[Any]:

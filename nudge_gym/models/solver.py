@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nudge_gym.models.caps import warn_of_caps
-from nudge_gym.models.constraints import ConstrainedSolve, levels_of
+from nudge_gym.models.constraints import ConstrainedSolve, limits_on
 from nudge_gym.models.errors import StartDependentGainError, describe_classes, warn
 from nudge_gym.models.exact.multichain import solve_by_start
 from nudge_gym.models.exact.optimum import pursue
@@ -114,7 +114,7 @@ def solve(
         )
     sign = -1.0 if minimize else 1.0
     first = None if start is None else state_index(model, start)
-    if (at_least is not None or at_most is not None) and (levels := levels_of(model, at_least, at_most)):
+    if (at_least is not None or at_most is not None) and (levels := limits_on(model, at_least, at_most)):
         if name != "auto":
             raise ValueError(f"With constraints the method is 'auto', not {method!r}.")
         task = ConstrainedSolve(model, levels, minimize, first, tolerance, max_iterations or math.inf)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from nudge_gym.core.limits import with_shares
 from nudge_gym.models.errors import StartDependentGainError
 from nudge_gym.models.evaluation import evaluate, evaluate_measures
 from nudge_gym.models.exact.problem import under_policy
@@ -23,7 +24,7 @@ def score(best: Solution, current: Any) -> dict[str, Any]:
         measures = more["measures"] = evaluate_measures(model, current, start=best.start or 0)
         if best.levels:
             more["misses"] = [
-                str(level) for level in best.levels if not level.is_met(measures[level.measure])
+                str(limit) for limit in best.limits if not limit.is_met(limit.value_in(measures))
             ]
     try:
         return judged(evaluate(model, current, start=best.start)) | more
@@ -43,9 +44,9 @@ def comparison(best: Solution, current: dict[str, Any] | None = None) -> tuple[l
     header = ["figure", *policies, *["level", "price"] * bool(best.levels)]
     rows = [["gain", *(gain for gain, _ in policies.values()), *[None, None] * bool(best.levels)]]
     for name in best.measures:
-        rows.append([name, *(measures[name] for _, measures in policies.values())])
+        rows.append([name, *(with_shares(measures, best.limits)[name] for _, measures in policies.values())])
         if best.levels:
-            asked = (str(level).removeprefix(f"{name} ") for level in best.levels if level.measure == name)
+            asked = (str(level).removeprefix(f"{name} ") for level in best.limits if level.name == name)
             rows[-1] += [" and ".join(asked) or None, best.prices.get(name)]
     return header, rows
 

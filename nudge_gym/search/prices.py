@@ -1,24 +1,23 @@
-"""Limits on measures, and the prices that keep a policy to them.
+"""The prices, or Lagrange multipliers, that keep a policy to some limits.
 
 A limit is one more price: a step pays r − ρk − λe, where e is what it adds to a measure beyond the limit's allowance.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
-from numbers import Real
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.core.estimate import GainEstimate, Sums, ratio_of
+from nudge_gym.core.estimate import Sums, ratio_of
+from nudge_gym.core.limits import HOW_TO_REPORT as HOW_TO_REPORT
+from nudge_gym.core.limits import Limit as Limit
+from nudge_gym.core.limits import limits_of as limits_of
 from nudge_gym.core.transitions import Transitions
 
 Floats = NDArray[np.float64]
-Levels = Mapping[Any, float]
 
-MOST_LIMITS = 8
-"""The search needs a few more solves for each price, and a trial of many limits at once proves little."""
 CEILING = 1000.0
 """No price makes a measure weigh more than this many times the reward. A limit that is out of reach gets this price."""
 LEAST_SPREAD = 0.01
@@ -29,67 +28,6 @@ FAR = 0.25
 """A limit that is missed by this share of its level, or kept by it, moves its price by a whole step."""
 SLOWING, QUICKENING, SLOWEST = 0.6, 1.2, 0.15
 """As in Rprop: a step shrinks when the excess changes sign and grows when it does not, within bounds."""
-HOW_TO_REPORT = (
-    'Report each in every step\'s info["measures"], or give measures= to the Process or to decide.'
-)
-
-
-class Limit(NamedTuple):
-    """A measure's highest level if ``sign`` is 1, or its lowest if it is −1: per unit cost, or ``per`` another."""
-
-    name: str
-    level: float
-    sign: float
-    measure: str
-    per: str | None = None
-
-    def __str__(self) -> str:
-        return f"{self.name} {'at most' if self.sign > 0 else 'at least'} {self.level:g}"
-
-    def base(self, amounts: Mapping[str, Any], cost: Any) -> Any:
-        """What the measure is divided by."""
-        return cost if self.per is None else amounts.get(self.per, 0.0 * cost)
-
-    def excess(self, amounts: Mapping[str, Any], cost: Any) -> Any:
-        """What some steps add beyond their allowance. The limit is met if the long-run mean is at most 0."""
-        return self.sign * (amounts.get(self.measure, 0.0) - self.level * self.base(amounts, cost))
-
-    def level_in(self, sums: Sums) -> GainEstimate:
-        base = self.base(sums.measures, sums.costs)
-        if not base.sum():
-            return GainEstimate(math.nan, (-math.inf, math.inf), math.inf, sums.samples)
-        return GainEstimate(*ratio_of(sums.measures.get(self.measure, 0 * base), base), sums.samples)
-
-    def among(self, known: Collection[str], hint: str) -> "Limit":
-        """The limit, once the measures are known. ``a/b`` is a share, unless a measure has that very name."""
-        found = self._replace(measure=self.name, per=None) if self.name in known else self
-        for name in filter(None, (found.measure, found.per)):
-            if name not in known:
-                listed = (
-                    f"The measures are {', '.join(map(repr, known))}." if known else f"There are none. {hint}"
-                )
-                raise ValueError(f"There is no measure {name!r}. {listed}")
-        return found
-
-
-def limits_of(at_least: Levels | None, at_most: Levels | None) -> list[Limit]:
-    """A key is a measure's name, or ``"refused/arrived"`` for one measure as a share of another."""
-    limits: list[Limit] = []
-    for side, sign, levels in ("at_least", -1.0, at_least), ("at_most", 1.0, at_most):
-        if levels is not None and not isinstance(levels, Mapping):
-            raise TypeError(f"{side} maps the names of measures to levels, such as {{'away': 0.05}}.")
-        for key, level in (levels or {}).items():
-            if not isinstance(key, str) or not key:
-                raise TypeError(
-                    f"{side} takes a measure's name, or 'refused/arrived' for a share, not {key!r}."
-                )
-            if isinstance(level, bool) or not isinstance(level, Real) or not math.isfinite(level):
-                raise ValueError(f"The level of {key!r} must be a finite number, not {level!r}.")
-            measure, _, per = (part.strip() for part in key.partition("/"))
-            limits.append(Limit(key, float(level), sign, measure, per or None))
-    if len(limits) > MOST_LIMITS:
-        raise ValueError(f"At most {MOST_LIMITS} limits can be kept at once, not {len(limits)}.")
-    return limits
 
 
 class Mix(NamedTuple):
@@ -100,7 +38,7 @@ class Mix(NamedTuple):
 
 
 def best_mix(gains: Sequence[float], excesses: Sequence[Floats], ceilings: Floats) -> Mix:
-    """Kelley's cutting planes: the policy that is best at these prices is the next one worth finding.
+    """The linear program over the policies that are known.
 
     Each policy has a gain, and an excess over each limit per unit cost. A limit that no mix meets gets its ceiling.
     """
@@ -117,6 +55,27 @@ def best_mix(gains: Sequence[float], excesses: Sequence[Floats], ceilings: Float
         b_eq=[1.0],
     )
     return Mix(found.x[: len(worth)].clip(0), (0.0 - found.ineqlin.marginals * unit / units).clip(0))
+
+
+def search_prices(
+    known: Callable[[], tuple[Sequence[float], Sequence[Floats]]],
+    improve: Callable[[Mix], bool],
+    ceilings: Floats,
+    rounds: int,
+) -> Floats:
+    """Cutting planes (Kelley 1960): the policy that is best at the best mix's prices is the next one worth finding.
+
+    Args:
+        known: Gives the gain and the excesses of each policy so far.
+        improve: Looks for a better policy at a mix's prices, and says whether to go on.
+    """
+    prices = np.zeros(len(ceilings))
+    for _ in range(rounds):
+        mix = best_mix(*known(), ceilings)
+        prices = mix.prices
+        if not improve(mix):
+            break
+    return prices
 
 
 class Prices:

@@ -10,10 +10,20 @@ import numpy as np
 import pytest
 from caveats import expects
 
-from nudge_gym import OptimalNudgingAgent, Process, SimulationEnv, evaluate, evaluate_gain, solve, sweep
+from nudge_gym import (
+    InfeasibleError,
+    OptimalNudgingAgent,
+    Process,
+    SimulationEnv,
+    evaluate,
+    evaluate_gain,
+    solve,
+    sweep,
+)
+from nudge_gym.core.limits import limits_of
 from nudge_gym.models import evaluate_measures
 from nudge_gym.models.policies import choices_of
-from nudge_gym.search.prices import Prices, best_mix, limits_of
+from nudge_gym.search.prices import Prices, best_mix
 
 UNSURE = "Fresh samples do not show"
 
@@ -55,9 +65,9 @@ def test_the_table_finds_the_constrained_optimum(limits):
     best, agent = solve(MACHINE, **limits), OptimalNudgingAgent(copies(), seed=0, **limits).learn(60_000)
     gain, levels = exactly(agent)
     assert gain > 0.985 * best.gain and agent.interval[0] < best.gain < agent.interval[1]
-    assert levels["crew"] < 1.02 * limits["at_most"]["crew"] and levels["pushed"] > 0.98 * limits.get(
-        "at_least", {}
-    ).get("pushed", 0)
+    assert levels["crew"] < limits["at_most"]["crew"] and levels["pushed"] >= limits.get("at_least", {}).get(
+        "pushed", 0
+    )
     assert all(
         abs(agent.measures[name].gain - levels[name]) <= 3 * agent.measures[name].error + 1e-9
         for name in levels
@@ -104,9 +114,9 @@ def test_a_share_in_a_simulation_of_expenses():
     with SimulationEnv(desk, gym.spaces.Discrete(2), gym.spaces.Discrete(2)) as env:
         agent = OptimalNudgingAgent(env, at_most={"away/came": 0.25}, minimize=True, seed=0).learn(20_000)
     assert agent.gain == pytest.approx(1.25 / 2, rel=0.04) and agent.estimate.gain == agent.gain
-    assert 0.235 < agent.measures["away/came"].gain < 0.255 and agent.prices == pytest.approx(
-        {"away/came": 1.5}, rel=0.01
-    )
+    assert 0.22 < agent.measures["away/came"].gain < agent.measures["away/came"].interval[
+        1
+    ] <= 0.25 and agent.prices == pytest.approx({"away/came": 1.5}, rel=0.01)
     assert agent.predict(np.zeros(100, int))[0].all()
 
 
@@ -183,7 +193,45 @@ def test_the_network_keeps_a_limit(current, tmp_path):
     agent = OptimalNudgingAgent(copies(), "fitted", at_most={"crew": 0.25}, seed=0, **today).learn(60_000)
     agent.save(tmp_path / "agent.zip")
     gain, levels = exactly(OptimalNudgingAgent.load(tmp_path / "agent.zip", copies(), **today))
-    assert gain > 0.95 * solve(MACHINE, at_most={"crew": 0.25}).gain and levels["crew"] < 0.256
+    assert gain > 0.95 * solve(MACHINE, at_most={"crew": 0.25}).gain and levels["crew"] < 0.25
     if current:
         lead = gain - evaluate(MACHINE, lambda wear: "service" if wear > 1 else "run")
         assert agent.improvement[0] < lead < agent.improvement[1]
+
+
+def shift(wear, service, rng):
+    if wear == 9 or service:
+        return 0, -60 * (wear < 9)
+    return (9, 0) if rng.random() < 5e-5 * wear else (min(wear + 1, 8), 100)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@expects(UNSURE, "No policy", ".* action", "Much of", "A few rare")
+def test_a_limit_on_a_rare_event_is_kept_only_if_its_bound_shows_that(seed):
+    fragile = Process.from_step(0, [0, 1], shift, measures={"broken": lambda wear, service: wear == 9})
+    agent = OptimalNudgingAgent(fragile, at_most={"broken": 1e-4}, seed=seed).learn(10_000)
+    assert agent.measures["broken"].interval[1] > evaluate_measures(fragile, agent)["broken"]
+    assert "limit of broken" in " ".join(agent.caveats)
+
+
+@pytest.mark.parametrize("minimize", [False, True])
+def test_the_solver_takes_a_share(minimize):
+    """A share of at most 0.5 is the plain limit that pushing less half of the crew's time is at most 0."""
+    side = "at_least" if minimize else "at_most"
+    spare = {"spare": lambda wear, action: (action == "push") - 0.5 * (action == "service")}
+    plain = solve(
+        Process(0, ["run", "push", "service"], machine, measures=spare),
+        minimize=minimize,
+        **{side: {"spare": 0}},
+    )
+    best, eased = (solve(MACHINE, minimize=minimize, **{side: {"pushed/crew": x}}) for x in (0.5, 0.5 + 1e-5))
+    assert best.gain == pytest.approx(plain.gain) and best.levels == [("pushed/crew", minimize, 0.5)]
+    assert best.prices["pushed/crew"] == pytest.approx((eased.gain - best.gain) / 1e-5, rel=1e-3, abs=1e-6)
+    assert minimize or best.measures["pushed/crew"] == pytest.approx(0.5)
+
+
+def test_a_share_that_is_out_of_reach_is_named_with_the_nearest():
+    """Never servicing is ruled out, and with 30% of the time in service at most 70% is left for pushing."""
+    with pytest.raises(InfeasibleError, match="pushed/crew at least 5 cannot be met with crew") as error:
+        solve(MACHINE, at_least={"pushed/crew": 5, "crew": 0.3})
+    assert error.value.best["pushed/crew"] == pytest.approx(7 / 3)

@@ -9,8 +9,9 @@ from nudge_gym.agents.limits.run import LimitedRun
 from nudge_gym.agents.limits.table import PricedTable
 from nudge_gym.agents.method import Method
 from nudge_gym.core.checks import check_options
+from nudge_gym.core.limits import HOW_TO_REPORT, limits_of
 from nudge_gym.sampling import as_source
-from nudge_gym.search.prices import HOW_TO_REPORT, Prices, limits_of
+from nudge_gym.search.prices import Prices
 from nudge_gym.wrappers.renewal import is_bare
 
 TABLE_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "online")

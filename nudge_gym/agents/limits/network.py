@@ -1,5 +1,6 @@
 """The network under limits. Each phase's trial moves the prices, and its policy becomes an offer."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -14,12 +15,19 @@ from nudge_gym.agents.learners.fitted.learner import FIRST_PER_COPY, FIRST_PHASE
 from nudge_gym.agents.limits.priced import Mixture, Offer, Priced, thinned
 from nudge_gym.agents.task import Task
 from nudge_gym.core.estimate import Floats, Sums
+from nudge_gym.core.policy import Policy
 from nudge_gym.core.portable import Data
-from nudge_gym.sampling import Source, as_policy
+from nudge_gym.models.process.runs import copies_for
+from nudge_gym.sampling import Source, as_policy, as_source
+from nudge_gym.sampling.paired import paired_trials
 from nudge_gym.search.prices import Prices
 
 LONGEST_PHASE = 0.2
 """No phase takes more of a budget, so that the prices move a few times once the policy is good."""
+FRESH_WITH_RULE = 0.4
+"""The share of fresh samples where a paired trial against the current rule takes some."""
+LEAST_LENGTH = 200
+"""The steps of each copy in that trial. A shorter one favours a policy that puts its losses off."""
 PACE = 1.0
 """A phase fits its policy to the prices in full, so they can move by whole steps, with no damping."""
 MEASURE = "measure."
@@ -29,6 +37,8 @@ MEASURE = "measure."
 class PricedLearner(FittedLearner):
     def __init__(self, task: Task, seed: int | None, *, online: bool = False, current: Any = None) -> None:
         super().__init__(task, seed, online=online)
+        self.task = task
+        self.current = current
         self.guide = None if current is None else as_policy(current, self.source)
 
     def begin(self, rho: float, steps: int) -> None:
@@ -48,6 +58,9 @@ class PricedNetwork(Priced):
         self.run = self._phases = phase_run(PricedLearner, **settings)
         learner: Any = self._phases.learner
         self._learner, self.codec, learner.source.charge = learner, learner.codec, prices.charged
+        self.has_rule = learner.guide is not None
+        if self.has_rule:
+            self.fresh_share = FRESH_WITH_RULE
 
     @property
     def measured(self) -> Collection[str]:
@@ -84,7 +97,8 @@ class PricedNetwork(Priced):
         )
         offer = Offer(arrays, sums.gain, levels, self.prices.errors_of(sums))
         offers = [*self.offers, offer]
-        rule = [each for each in offers if not each.arrays][-1:]
+        # A mix follows each policy in only some steps, which would garble a rule's memory.
+        rule = [each for each in offers if not (each.arrays or learner.guide.has_memory)][-1:]
         learnt = [each for each in offers if each.arrays]
         self.offers = rule + (thinned(learnt, self.prices.limits) if learnt else [])
 
@@ -107,6 +121,18 @@ class PricedNetwork(Priced):
 
     def exported(self, mixture: Mixture, offers: Sequence[Offer]) -> Data:
         return exported(self.codec, list(map(self._policy, offers)), mixture.shares.tolist())
+
+    def lead_of(self, policy: Policy, steps: int, seed: int) -> tuple[float, float]:
+        learner = self._learner
+        with self.fresh() as own:
+            # A process can run in fewer copies, each of which then has time to forget its start.
+            source = as_source(learner.task.given.process, copies=copies_for(steps)) if own.can_move else own
+            if steps // 2 < LEAST_LENGTH * source.copies:
+                return -math.inf, math.inf
+            trial = paired_trials([learner.current, policy], source, steps // 2, seed)[1]
+            own.steps += source.steps if source is not own else 0
+        is_sound = not (trial.estimate.caveats or trial.difference.caveats)
+        return trial.difference.interval if is_sound else (-math.inf, math.inf)
 
     @contextmanager
     def fresh(self) -> Iterator[Source]:

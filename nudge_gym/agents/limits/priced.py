@@ -12,11 +12,12 @@ from nudge_gym.agents.saving import Snapshot
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.estimate import Floats
+from nudge_gym.core.limits import Limit
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.portable import Data
 from nudge_gym.sampling import Source
-from nudge_gym.search.prices import Limit, Prices
+from nudge_gym.search.prices import Prices
 
 LATEST = 8
 """The offers of this many phases are kept. Earlier ones knew less."""
@@ -106,6 +107,13 @@ class Priced(ABC):
     @abstractmethod
     def fresh(self) -> AbstractContextManager[Source]:
         """Lends the learner's source, with real rewards. Its steps count as the run's."""
+
+    has_rule = False
+    """Whether the user gave a current rule, which ``lead_of`` can set a policy against."""
+
+    def lead_of(self, policy: Policy, steps: int, seed: int) -> tuple[float, float]:
+        """A 95% interval for a policy's gain less the current rule's, from a paired trial of these steps in all."""
+        raise NotImplementedError
 
     def exported(self, mixture: Mixture, offers: Sequence[Offer]) -> Data:
         raise ValueError("Only a table, a network of the default learner and a simple rule can be exported.")

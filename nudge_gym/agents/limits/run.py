@@ -11,17 +11,19 @@ import numpy as np
 from nudge_gym.agents.driver import NudgingLoop, NudgingRun
 from nudge_gym.agents.learners.planner.checks import OVERCLAIMED, UNJUDGED_PLAN
 from nudge_gym.agents.limits.priced import Mixture, Offer, Priced
-from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, SURE, Settling
+from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, Settling
 from nudge_gym.agents.method import Phase, Report
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.core.estimate import Floats, GainEstimate, Sums
+from nudge_gym.core.limits import HOW_TO_REPORT, Limit
 from nudge_gym.core.portable import Data
-from nudge_gym.search.prices import HOW_TO_REPORT, Limit
 
 PATIENCE = 5_000
 """A measure that this many steps have not had is taken to be misspelt."""
 LEAST_LEARNING = 0.25
 """A learner has at least this share of a budget, however soon it has enough."""
+PAIRED_SHARE = 0.4
+"""With a current rule, this share of the fresh samples sets the final mix against it."""
 MOST_FRESH = 4_000_000
 """So many fresh steps hold a measure to well under a percent."""
 UNTRIED = "The policy has had no trial on fresh samples, so it may miss its limits. Let a longer run finish."
@@ -38,6 +40,7 @@ class LimitedRun(NudgingRun):
         self._mixture: Mixture | None = None
         self._verdict: GainEstimate | None = None
         self._verdict_at = 0
+        self._improvement = -math.inf, math.inf
         self.model = self._inner.model
 
     def set_limits(self, limits: Sequence[Limit]) -> None:
@@ -56,6 +59,7 @@ class LimitedRun(NudgingRun):
 
     def _forget(self) -> None:
         self._shares = self._mixture = self._verdict = None
+        self._improvement = -math.inf, math.inf
 
     @property
     def description(self) -> str:  # type: ignore[override]
@@ -118,12 +122,7 @@ class LimitedRun(NudgingRun):
 
     @property
     def improvement(self) -> tuple[float, float] | None:
-        """The lead over the current rule, from that rule's own trial while learning, which was not paired."""
-        rule = next((each for each in self._priced.offers if not each.arrays), None)
-        if rule is None or self._verdict is None:
-            return None
-        lead, reach = self._verdict.gain - rule.gain, SURE * math.hypot(self._verdict.error, rule.errors[0])
-        return lead - reach, lead + reach
+        return self._improvement if self._priced.has_rule else None
 
     @property
     def measures(self) -> dict[str, GainEstimate]:
@@ -223,6 +222,8 @@ class LimitedRun(NudgingRun):
         if not self._priced.offers:
             return
         settling, left = self._settling(), self._target - self.num_timesteps
+        paired = int(PAIRED_SHARE * left) if self._priced.has_rule else 0
+        left -= paired
         self._shares, self._mixture = settling.shares, None
         for number in range(BLOCKS):
             with self._priced.fresh() as source:
@@ -235,6 +236,9 @@ class LimitedRun(NudgingRun):
             self._shares = settling.shares
             if not report(None):
                 return
+        if paired:
+            seed = int(self._rng.integers(2**31))
+            self._improvement = self._priced.lead_of(self._mixed(settling.shares), paired, seed)
         self._verdict, self._verdict_at, self._mixture = settling.verdict(), self.num_timesteps, None
         if self._acting and self.history:
             report(self.history[-1])
@@ -249,6 +253,7 @@ class LimitedRun(NudgingRun):
             "offers": [each[1:] for each in offers],
             "rng": self._rng.bit_generator.state,
             "own": own.data,
+            "improvement": self._improvement,
         }
         arrays = {**inner.arrays, **prefixed("limited.own", own.arrays)}
         for number, offer in enumerate(offers):
@@ -267,6 +272,7 @@ class LimitedRun(NudgingRun):
         self._target, self._learnt_at, self._verdict_at = data["plan"]
         self._shares = None if data["shares"] is None else np.array(data["shares"])
         self._verdict, self.model = data["verdict"] and _estimate(data["verdict"]), self._inner.model
+        self._improvement = tuple(data.get("improvement", self._improvement))
         self._rng.bit_generator.state = data["rng"]
 
 

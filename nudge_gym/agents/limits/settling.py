@@ -12,16 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from nudge_gym.agents.limits.priced import Offer
-from nudge_gym.core.batches import surplus_of
-from nudge_gym.core.estimate import Floats, GainEstimate, Sums, is_rare, ratio_of, with_interval
-from nudge_gym.search.prices import Limit, best_mix
+from nudge_gym.core.estimate import Floats, GainEstimate, Sums, is_sparse, ratio_of, with_interval
+from nudge_gym.core.limits import Limit
+from nudge_gym.search.prices import best_mix
 
 BLOCKS, FIXED, STRETCHES = 10, 3, 4
 """The first block is a warm-up, and the last few try the final mix. Each block is summed in a few stretches."""
-SLACK = 0.02
-"""A limit counts as kept if it is shown not to be missed by more than this share of its level."""
-AIM, SURE, SHOWN = 0.5, 2.0, 1.645
-"""In standard errors: how far the mix aims inside a limit, and inside its slack; and the one-sided 95% test."""
+AIM, SURE = 3.2, 2.0
+"""In standard errors: how far the mix aims inside a limit, so that its 95% interval nearly always ends up inside too;
+and the reach of such an interval."""
+NEAR = 0.02
+"""A mix within this share of a level from the least that any offer gives can do no better."""
 SLOPE_ERROR = 0.3
 """The share of the difference between two offers by which their learner may be wrong."""
 CAUTION, TRIED_SHARE = 0.5, 0.05
@@ -70,10 +71,33 @@ class Settling:
             if not column:
                 figures.append(belief.values - doubt)
                 continue
-            error = belief.error * math.sqrt(len(self._blocks) / (BLOCKS - 1 - FIXED))
-            room = max(AIM * error, SURE * error - SLACK * self._size(self._limits[column - 1]))
+            error = max(belief.error, self._few_events_error(self._limits[column - 1]))
+            room = AIM * error * math.sqrt(len(self._blocks) / (BLOCKS - 1 - FIXED))
             figures.append(belief.values + doubt + (room if math.isfinite(room) else 0.0))
         self.shares = self._best(figures[0], np.transpose(figures[1:]))
+
+    def _pooled(self) -> Sums:
+        """All the blocks as they were run, as one run."""
+        runs = [sums for _, sums in self._blocks]
+        pooled = Sums.of(
+            np.vstack([x.rewards for x in runs]),
+            np.vstack([x.costs for x in runs]),
+            sum(x.samples for x in runs),
+        )
+        for name in dict.fromkeys(name for sums in runs for name in sums.measures):
+            pooled.measures[name] = np.vstack([sums.measures.get(name, 0 * sums.costs) for sums in runs])
+        pooled.episodes = sum(sums.episodes for sums in runs)
+        pooled.time_limits = sum(sums.time_limits for sums in runs)
+        return pooled
+
+    def _few_events_error(self, limit: Limit) -> float:
+        """Where few events make up a limited measure, the error of its excess that their count implies."""
+        pooled = self._pooled()
+        amounts = pooled.measures.get(limit.measure, 0 * pooled.costs)
+        if not (amounts.any() and is_sparse(amounts)):
+            return 0.0
+        found = pooled.level(amounts)
+        return (found.interval[1] - found.gain) / SURE
 
     def _size(self, limit: Limit) -> float:
         """A limit's allowance per unit cost."""
@@ -135,45 +159,49 @@ class Settling:
         """The gain of the final mix, with its measures, and a caveat for each limit that it is not shown to keep."""
         if not self._blocks:
             return None
-        runs, gains = [sums for _, sums in self._blocks], self._belief(0)
-        pooled = Sums(runs[0].costs.shape[1], sum(sums.length for sums in runs), STRETCHES * len(runs))
-        pooled.rewards, pooled.costs = (
-            self._corrected(self._cells(0), gains.values),
-            np.vstack([x.costs for x in runs]),
-        )
-        for name in "samples", "episodes", "time_limits":
-            setattr(pooled, name, sum(getattr(sums, name) for sums in runs))
-        plain, measures = pooled.estimate(), {}
-        for name in dict.fromkeys(name for sums in runs for name in sums.measures):
-            cells = [sums.measures.get(name, 0 * sums.costs) for sums in runs]
+        pooled = self._pooled()
+        gains = self._belief(0)
+        pooled.rewards = self._corrected(self._cells(0), gains.values)
+        plain = pooled.estimate()
+        measures = {}
+        for name, amounts in pooled.measures.items():
+            cells = np.split(amounts, len(self._blocks))
             expected = np.array([each.measures.get(name, 0.0) for each in self._offers])
-            measures[name] = self._estimate(
-                cells, self._revised(expected, 0 * expected, cells), pooled.samples
-            )
+            found = self._estimate(cells, self._revised(expected, 0 * expected, cells), pooled.samples)
+            measures[name] = _with_few_events(found, amounts, plain.measures[name])
         caveats = list(plain.caveats)
         for column, limit in enumerate(self._limits, 1):
-            cells = self._cells(column)
-            excess = self._estimate(cells, self._belief(column), pooled.samples)
+            excess = self._estimate(self._cells(column), self._belief(column), pooled.samples)
             base = limit.base({name: each.gain for name, each in measures.items()}, 1.0) or math.nan
             level, *ends = (
                 limit.level + limit.sign * each / base for each in (excess.gain, *excess.interval)
             )
             found = GainEstimate(level, (min(ends), max(ends)), excess.error / abs(base), pooled.samples)
-            measures[limit.name] = found
-            shown, slack = with_interval(found.gain, found.interval), SLACK * self._size(limit)
-            is_least = self.shares @ self._expected[:, column] <= self._expected[:, column].min() + slack / 2
-            if excess.interval[0] > 0 or (is_least and excess.gain > slack):
+            amounts = pooled.measures.get(limit.measure, 0 * pooled.costs)
+            found = measures[limit.name] = _with_few_events(found, amounts, limit.level_in(pooled))
+            shown = with_interval(found.gain, found.interval)
+            near = NEAR * self._size(limit)
+            is_least = self.shares @ self._expected[:, column] <= self._expected[:, column].min() + near / 2
+            if not any(map(limit.is_met, found.interval)) or (
+                is_least and excess.gain > max(near, excess.error)
+            ):
                 caveats.append(
                     f"{MISSED} {limit}. The nearest, which is returned, gives "
                     f"{shown}. Ease the limit, or give more steps."
                 )
-            elif not excess.gain + SHOWN * excess.error <= slack or (
-                is_rare(surplus_of(np.vstack(cells), pooled.costs))
-                and excess.gain + 3 * SURE * excess.error > slack
-            ):
+            elif not limit.is_shown_by(found):
                 caveats.append(
                     f"Fresh samples do not show that the limit of {limit} is kept: they give {shown}. Give more steps."
                 )
         gain = self._estimate(self._cells(0), gains, pooled.samples)
         interval = min(gain.interval[0], plain.interval[0]), max(gain.interval[1], plain.interval[1])
         return replace(gain, interval=interval, measures=measures, caveats=tuple(caveats))
+
+
+def _with_few_events(found: GainEstimate, amounts: Floats, counted: GainEstimate) -> GainEstimate:
+    """A corrected level, which must reach to the bounds of the plain count where that is of few events."""
+    if not is_sparse(amounts):
+        return found
+    low = max(min(found.interval[0], counted.interval[0]), 0.0)
+    high = max(found.interval[1], counted.interval[1]) if math.isfinite(found.gain) else counted.interval[1]
+    return replace(found, gain=max(found.gain, 0.0), interval=(low, high))

@@ -23,11 +23,11 @@ from nudge_gym.core.portable import Data
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.models import solve
 from nudge_gym.sampling import Source
-from nudge_gym.search.prices import Prices, best_mix
+from nudge_gym.search.prices import Mix, Prices, search_prices
 
 MOST_SOLVES, GAP = 12, 1e-4
 """For each limit, the search for prices stops after this many solves, or within this share of the gain."""
-AIMS = (0.03, -0.03, 0.1, -0.1, 0.3)
+AIMS = (0.03, -0.03, 0.1, -0.1, 0.3, 0.7)
 """Policies are also found for limits that are this much tighter, in case the fresh samples call for them."""
 AMPLE = 1000
 """With this many samples for each pair, the table's own errors cost less than those of the trial."""
@@ -178,16 +178,16 @@ class PricedTable(Priced):
             return best.gain
 
         def settle(room: Floats) -> Floats:
-            for _ in range(MOST_SOLVES * len(room)):
-                gains = np.array([each.gain for each in offers])
-                overs = np.array(
-                    [[limit.excess(each.measures, 1.0) for limit in prices.limits] for each in offers]
-                )
-                values = best_mix(gains.tolist(), list(overs + room), prices.ceilings).prices
-                known = float((gains - overs @ values).max())
-                if find(values) <= known + GAP * min(abs(known), float(np.ptp(gains)) or np.inf):
-                    break
-            return values
+            def known() -> tuple[list[float], list[Floats]]:
+                overs = [[limit.excess(each.measures, 1.0) for limit in prices.limits] for each in offers]
+                return [each.gain for each in offers], list(overs + room)
+
+            def improve(mix: Mix) -> bool:
+                gains, overs = known()
+                best = float((gains - (overs - room) @ mix.prices).max())
+                return find(mix.prices) > best + GAP * min(abs(best), float(np.ptp(gains)) or np.inf)
+
+            return search_prices(known, improve, prices.ceilings, MOST_SOLVES * len(room))
 
         find(prices.values)
         values, units = settle(np.zeros(len(excesses))), np.eye(len(excesses))

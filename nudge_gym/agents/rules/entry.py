@@ -8,8 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.sampling.comparison import seeds_of
-from nudge_gym.sampling.evaluation import following
 from nudge_gym.agents.rules.fitting import drafts
 from nudge_gym.agents.rules.polishing import best_of, tuned
 from nudge_gym.agents.rules.rule import LinePolicy, TriedRule, reading_notes, worded
@@ -23,7 +21,10 @@ from nudge_gym.models import ModelError, Process, SimpleRule
 from nudge_gym.models.policies import model_of
 from nudge_gym.models.process.negation import negated_process
 from nudge_gym.models.rules import rule as listed
+from nudge_gym.models.solution import Solution
 from nudge_gym.sampling import Source
+from nudge_gym.sampling.comparison import seeds_of
+from nudge_gym.sampling.evaluation import following
 from nudge_gym.sampling.home import Home
 from nudge_gym.sampling.paired import paired_trials
 from nudge_gym.sampling.policies import minimizes
@@ -148,9 +149,9 @@ def simple_rule(
         f"In a trial its gain was {with_interval(estimate.gain, estimate.interval)}. {verdict}",
     ]
     doubts = [*dict.fromkeys((*estimate.caveats, *difference.caveats))]
-    for limit in getattr(policy, "_limits", ()):
+    for limit in policy.limits if isinstance(policy, Solution) else getattr(policy, "_limits", ()):
         found = limit.level_in(estimate.sums)
-        if not limit.sign * (found.gain - limit.level) <= 0:
+        if not limit.is_shown_by(found):
             doubts.append(
                 f"The rule is not shown to keep {limit}: it gives {with_interval(found.gain, found.interval)}."
             )

@@ -15,18 +15,19 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from nudge_gym.agents.method import Phase
 from nudge_gym.agents.sb3 import checks, discount, logs
 from nudge_gym.agents.sb3.hold import Hold
-from nudge_gym.sampling.sb3.internals import GreedyStretch
 from nudge_gym.agents.sb3.ledger import Ledger, Reading
 from nudge_gym.agents.sb3.limited import Limited
 from nudge_gym.agents.sb3.normalizing import reward_scale
 from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
 from nudge_gym.agents.sb3.policies import BestPolicy, policy_with, weights_of
 from nudge_gym.agents.sb3.running_ratio import RunningRatio
-from nudge_gym.sampling.sb3.vec_env import take_statistics
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.estimate import GainEstimate
+from nudge_gym.core.limits import limits_of
+from nudge_gym.sampling.sb3.internals import GreedyStretch
+from nudge_gym.sampling.sb3.vec_env import take_statistics
 from nudge_gym.search import GainSearch
-from nudge_gym.search.prices import Prices, limits_of
+from nudge_gym.search.prices import Prices
 from nudge_gym.wrappers.continuing import ContinuingWrapper
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
 from nudge_gym.wrappers.statistics import GainStatistics

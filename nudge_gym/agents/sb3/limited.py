@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.core.estimate import GainEstimate, Sums, with_interval
+from nudge_gym.core.limits import HOW_TO_REPORT
 from nudge_gym.sampling.source import by_name, measures_in
-from nudge_gym.search.prices import HOW_TO_REPORT, Prices
+from nudge_gym.search.prices import Prices
 
 PATIENCE = 5_000
 """A measure that this many steps have not had is taken to be misspelt."""

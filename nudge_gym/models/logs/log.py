@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nudge_gym.core.limits import limits_of
 from nudge_gym.models.errors import ModelError, warn
 from nudge_gym.models.files.options import Bins, Columns, ReadOptions, Source
 from nudge_gym.models.files.reading import name_of
@@ -16,7 +17,6 @@ from nudge_gym.models.logs.advice import Advice, Rule
 from nudge_gym.models.logs.recommending import recommend
 from nudge_gym.models.smdp import SMDP
 from nudge_gym.models.tally import ENOUGH, Tally
-from nudge_gym.search.prices import limits_of
 
 LEAST_RESAMPLES = 20
 """With fewer, none lies beyond a 95% interval."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nudge_gym.core.limits import Limit
 from nudge_gym.core.portable import Data, advised, in_bins
 from nudge_gym.models.files.policies import finder
 from nudge_gym.models.files.readings import Readings
@@ -23,7 +24,6 @@ from nudge_gym.models.logs.thresholds.entry import (
     judged_finely,
 )
 from nudge_gym.models.tally import Indices, Tally
-from nudge_gym.search.prices import Limit
 
 MOST_DRAWN = 4000
 """The steps that advice keeps for its picture."""

@@ -127,7 +127,7 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12, minimize: bool |
     """
     check_lines(max_lines)
     model = model_of(task)
-    limits = getattr(policy, "_limits", ())
+    limits = policy.limits if isinstance(policy, Solution) else getattr(policy, "_limits", ())
     if minimize is None and isinstance(policy, Signed):
         minimize = policy.minimize
     is_own = isinstance(policy, Solution) and is_numbered_alike(policy.model, model)
@@ -163,15 +163,9 @@ def simple_rule(task: Any, policy: Any, *, max_lines: int = 12, minimize: bool |
         verdict = f"{abs(shortfall):.3g}{share} {side} than {whose}" if shortfall else f"the same as {whose}"
         subject = "The rule" if exact else "This is a simplified rule, which"
         notes.append(f"{subject} has the gain {gain:.7g}, {verdict}.")
-    if best is not None and best.levels and not (exact and best.deterministic):
-        notes += [
-            f"It does NOT keep {level}: it gives {rule.measures[level.measure]:.7g}."
-            for level in best.levels
-            if not level.is_met(rule.measures[level.measure])
-        ]
-    for limit in limits:
-        level = rule.measures.get(limit.measure, 0.0) / (limit.base(rule.measures, 1.0) or np.nan)
-        if not limit.sign * (level - limit.level) <= 0:
+    is_proved = best is not None and exact and best.deterministic
+    for limit in () if is_proved else limits:
+        if not limit.is_met(level := limit.value_in(rule.measures)):
             notes.append(f"It does NOT keep {limit}: it gives {level:.7g}.")
     return rule
 

@@ -14,7 +14,7 @@ from nudge_gym.models.logs.thresholds.values import Fit, Worth
 from nudge_gym.models.rules.lines import ENDS, lines_of, rounded
 from nudge_gym.models.rules.tree import grow
 from nudge_gym.models.tally import Indices
-from nudge_gym.search.prices import CEILING, best_mix
+from nudge_gym.search.prices import CEILING, Mix, search_prices
 
 MOST_LEAVES = 12
 """As for ``simple_rule``. Today's rule may add its own."""
@@ -101,13 +101,22 @@ class Chooser:
         spreads = self.study.figures.std(axis=0)
         ceilings = CEILING * (spreads[0] or 1.0) / np.where(spreads[1:] > 0, spreads[1:], 1.0)
         tried = [np.zeros(limits)]
-        for _ in range(PRICES * limits):
-            scored = self._scored(found)
-            mix = best_mix([each.lead for each in scored], [each.overs for each in scored], ceilings)
+        scored: list[Candidate] = []
+
+        def known() -> tuple[list[float], list[Matrix]]:
+            scored[:] = self._scored(found)
+            return [each.lead for each in scored], [each.overs for each in scored]
+
+        def improve(mix: Mix) -> bool:
             if any(np.allclose(mix.prices, each, 1e-3, 0) for each in tried):
-                break
+                return False
             tried.append(mix.prices)
-            found += self._iterate(scored[mix.shares.argmax()].rule, np.append(1, -mix.prices), ROUNDS // 2)
+            found.extend(
+                self._iterate(scored[mix.shares.argmax()].rule, np.append(1, -mix.prices), ROUNDS // 2)
+            )
+            return True
+
+        search_prices(known, improve, ceilings, PRICES * limits)
         return min(
             self._scored(found),
             key=lambda each: (

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.core.estimate import GainEstimate
+from nudge_gym.core.limits import Limit
 from nudge_gym.core.portable import Data, follow, in_bins
 from nudge_gym.models.errors import ModelError
 from nudge_gym.models.files.readings import Readings
@@ -20,7 +21,6 @@ from nudge_gym.models.rules.lines import extent, in_words
 from nudge_gym.models.rules.tree import Flags
 from nudge_gym.models.rules.wording import action_name
 from nudge_gym.models.tally import Indices
-from nudge_gym.search.prices import Limit
 
 LEAST_STEPS, MOST_ACTIONS = 50, 64
 """Fewer steps cannot be split and still give an interval. Each action needs a fit of its own."""
