@@ -129,7 +129,9 @@ def print_advice(advice: Advice, given: bool, per: str) -> None:
         text_table(*change_table(advice), right=("steps",))
     if len(advice.changes) > MOST_CHANGES:
         say(f"These are the {MOST_CHANGES} most valuable changes; --out FILE lists all.")
-    if advice.caveats:
+    if advice.changes:
+        say(advice.caveats[-1])
+    if len(advice.caveats) > bool(advice.changes):
         say("Read the notes above before you follow this.", "bold")
 
 

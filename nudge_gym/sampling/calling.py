@@ -12,6 +12,12 @@ from nudge_gym.core.masks import AlreadyRead, Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.replicas import Replicas
 
+JOINT_MASK = (
+    "MaskablePPO needs an action mask of {width} flags in one flat array: one for each level of each part of {space}. "
+    "It cannot take a flag for each combination, or a mask in pieces. Number the combinations with one Discrete space, "
+    "or use the default learner, which takes every form."
+)
+
 
 class FunctionPolicy(Policy):
     """A function of one observation and, with ``takes_masks``, of its mask."""
@@ -59,13 +65,19 @@ class Predictor(Policy):
         """The number of copies that the memory is of."""
 
     def one(self, observation: Any, mask: Any) -> Any:  # type: ignore[override]
+        if self._takes_batches and not self._is_ours and self.takes_masks and mask is not None:
+            mask = flags_by_part(self._codec, self._codec.masks.read(mask))[0]
         return self._ask(observation, mask, 1)
 
     def __call__(self, observations: Rows, masks: Flags) -> Rows:
         codec = self._codec
         batch = codec.observations.batch(observations)
         if self._takes_batches:
-            flags = masks.view(AlreadyRead) if self._is_ours else masks[:, : codec.masks.width]
+            flags = (
+                masks.view(AlreadyRead)
+                if self._is_ours or not self.takes_masks
+                else flags_by_part(codec, masks)
+            )
             return codec.actions.rows(
                 self._ask(batch, flags if codec.masks.given else None, len(observations))
             )
@@ -129,6 +141,16 @@ class EachCopy(Policy):
         if self.memory is None or len(self.memory) != count:
             self.memory = list(map(self._wrap, self._replicas.several(count)))
         return self.memory
+
+
+def flags_by_part(codec: Codec, masks: Flags) -> Flags:
+    """Masks as sb3-contrib takes them."""
+    parts = masks[:, : codec.masks.width]
+    if masks.shape[1] > parts.shape[1] and not np.array_equal(
+        codec.masks.joint(parts), codec.masks.joint(masks)
+    ):
+        raise ValueError(JOINT_MASK.format(space=codec.actions.space, width=codec.masks.width))
+    return parts
 
 
 def action_rows(codec: Codec, actions: list[Any]) -> Rows:

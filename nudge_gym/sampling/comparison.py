@@ -21,6 +21,7 @@ from nudge_gym.sampling.paired import Paired, compared, seeded_run
 from nudge_gym.sampling.policies import minimizes, opened
 from nudge_gym.sampling.process import ProcessSource, RulePolicy, env_of, is_plain_process
 from nudge_gym.sampling.reward_checks import CANCELS, EXPENSE_AS_COST, cancels, is_expense
+from nudge_gym.sampling.tasks import as_source
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -234,7 +235,11 @@ def _named(policies: Any) -> dict[Any, Any]:
 
 def _common_cost(task: Any, named: dict[Any, Any]) -> Cost | None:
     """Gains can be compared only per the same cost, so an agent's own cost holds for all the policies."""
-    costs = [] if isinstance(task, Process) else [cost for cost in map(own_cost, named.values()) if cost]
+    costs = (
+        []
+        if isinstance(task, Process) or as_source(task).is_nudged
+        else [cost for cost in map(own_cost, named.values()) if cost]
+    )
     if any(cost != costs[0] for cost in costs):
         raise ValueError(
             "The agents were given different costs. Say with cost= which one to compare them by."

@@ -12,18 +12,18 @@ import gymnasium as gym
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate
-from nudge_gym.core.policy import Policy
+from nudge_gym.core.policy import GivesPolicy, Policy
 from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling.cycles import MOST_PARTS, steps_per_cycle
-from nudge_gym.sampling.layers import statistics_frozen
+from nudge_gym.sampling.layers import all_layers, statistics_frozen
 from nudge_gym.sampling.policies import as_policy, in_use_error, opened, sb3_model
 from nudge_gym.sampling.process import ProcessSource
 from nudge_gym.sampling.rollouts import random_state_kept, rollout, seed_globals
 from nudge_gym.sampling.source import Source
 from nudge_gym.sampling.tasks import as_source
 from nudge_gym.sampling.vector import VecEnvSource
-from nudge_gym.wrappers.nudged import warn_of_distortion
+from nudge_gym.wrappers.nudged import NudgedRewardWrapper, warn_of_distortion
 from nudge_gym.wrappers.renewal import layers
 from nudge_gym.wrappers.statistics import GainStatistics
 
@@ -57,8 +57,8 @@ def evaluate_gain(
             is more.
         seed: Seeds the environment, the policy's draws, and meanwhile the global generators of ``random``, NumPy and
             torch.
-        cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the
-            agent's own, or else ``info["cost"]``.
+        cost: As for ``NudgedRewardWrapper``. By default that of the environment's wrapper, or else the one
+            that the agent or model learnt by, or else ``info["cost"]``.
         deterministic: Passed to ``predict``.
         confidence: The interval's level.
         warm_up: The steps that each copy takes first, unmeasured, so that its start does not pass for gain. By
@@ -98,8 +98,19 @@ def cycle_of(policy: Any, task: Any, seed: int | None, cost: Cost | None, period
 
 
 def own_cost(policy: Any) -> Cost | None:
-    """The source of costs that an agent was given, if that is not the usual one."""
+    """The source of costs that an agent or an SB3 model learnt by, if that is not the usual one."""
+    model = sb3_model(policy)
+    home = vars(policy).get("env") if model is not None or isinstance(policy, GivesPolicy) else None
+    wrapper = next((each for each in all_layers(home) if isinstance(each, NudgedRewardWrapper)), None)
     cost = getattr(policy, "cost", "cost")
+    if cost == "cost" and wrapper is not None:
+        cost = wrapper.cost
+    elif cost == "cost" and model is not None:
+        cost = (vars(model).get("nudging_state") or {}).get("cost", "cost")
+        if cost is None:
+            raise ValueError(
+                "The model learnt with a function as its cost, which it does not hold. Give it as cost=."
+            )
     return cost if (isinstance(cost, str | int | float) or callable(cost)) and cost != "cost" else None
 
 
@@ -116,16 +127,16 @@ def following(
     """A policy and a source to run it on, which has not been started. Any training is left as it was."""
     if isinstance(env, gym.Env):
         env = _spare(env, policy)
-    source, own = as_source(env, cost=cost, seed=seed, copies=copies), own_cost(policy)
+    source = as_source(env, cost=cost, seed=seed, copies=copies)
     if not source.is_nudged and not isinstance(source, ProcessSource):
         warn_of_distortion(layers(env))
-        if cost is None and own is not None:
+        if cost is None and (own := own_cost(policy)) is not None:
             source = as_source(env, cost=(cost := own), seed=seed)
     running: AbstractContextManager[tuple[Policy, Source]]
     if isinstance(source, VecEnvSource):
         from nudge_gym.sampling.sb3.trial import running_on
 
-        is_known = source.is_nudged and cost == (own or "cost")
+        is_known = source.is_nudged and cost == env.get_attr("cost")[0]
         running = running_on(policy, deterministic, env, seed, None if is_known else cost)
     else:
         running = _running(as_policy(policy, source, deterministic), source)

@@ -152,7 +152,17 @@ class Reader:
         refuse_action_start(self._codec.actions.space)
         if sb3_model(given) is None:
             return self.from_predictor(given, RAW if normalizes_itself(given) else None)
-        return self.from_predictor(given, given.get_env())
+        if normalizers_of(given.get_env()) or not was_normalised(given):
+            return self.from_predictor(given, given.get_env())
+        # It was loaded without its normaliser.
+        if normalizers_of(self._source.env):
+            return self.from_predictor(given, None)
+        if not (saved := (vars(given).get("nudging_state") or {}).get("scaling")):
+            raise ValueError(
+                "The model was trained through VecNormalize, and its statistics are missing. Measure it on "
+                "VecNormalize.load(path, env), or load it with that as env=."
+            )
+        return self._rescaled(self.from_predictor(given, None), Scaling(*map(np.array, saved)))
 
     def _from_function(self, function: Callable[..., Any]) -> Policy:
         bound = function if isinstance(function, Bound) else Bound(function, {})
@@ -228,6 +238,27 @@ def is_sb3(policy: object) -> bool:
     return any(kind.__name__ in ("BaseAlgorithm", "BasePolicy") for kind in type(policy).__mro__) or hasattr(
         policy, "obs_to_tensor"
     )
+
+
+def was_normalised(model: Any) -> bool:
+    """Whether an SB3 model shows signs of having learnt from normalised observations. SB3 saves no flag for that.
+
+    An off-policy model keeps both observations in any case, so there only one outside the space tells.
+    """
+    held = vars(model)
+    if "scaling" in (held.get("nudging_state") or {}):
+        return held["nudging_state"]["scaling"] is not None
+    seen = held.get("_last_obs")
+    original = held.get("_last_original_obs")
+    if seen is None or original is None:
+        return False
+    columns = Codec.of(model).observations
+    if np.shape(seen)[1:] != np.shape(original)[1:]:  # Frames are stacked in between.
+        return "replay_buffer" not in held and not np.isin(np.ravel(original), np.ravel(seen)).all()
+    rows = columns.rows(seen)
+    if "replay_buffer" in held:
+        return bool(((rows < columns.low) | (rows > columns.high) | (columns.whole & (rows % 1 != 0))).any())
+    return not np.array_equal(rows, columns.rows(original))
 
 
 def remembers(predictor: Any) -> bool:

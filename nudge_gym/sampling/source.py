@@ -45,6 +45,8 @@ class Source(ABC):
     """Whether the task has a nudging wrapper of its own, which says what a step costs."""
     can_move = False
     """Whether ``move_to`` can put a copy in a given state, and ``branch`` take a step from one."""
+    restarts_singly = True
+    """Whether some copies can be reset while the others go on."""
     is_spread = False
     """Whether a restart spreads the copies over the cycle."""
     takes_rules = False
@@ -87,7 +89,7 @@ class Source(ABC):
 
     def restart(self, which: Flags | None = None, *, seed: int | None = None) -> None:
         """Reset the chosen copies, by default all. A task that cannot reset single copies resets them all."""
-        is_partial = self.started and which is not None and not which.all()
+        is_partial = self.started and self.restarts_singly and which is not None and not which.all()
         self.started = False
         self._restart(which if is_partial else None, seed)
         self.checks.restart()

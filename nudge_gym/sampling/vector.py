@@ -6,7 +6,9 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
+from gymnasium.vector.utils import concatenate, create_empty_array
+from gymnasium.wrappers.vector import NormalizeObservation
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows, row_of
@@ -62,6 +64,12 @@ class VectorSource(Copies):
         self.is_nudged = any(
             isinstance(each, NudgedVectorWrapper) for each in layers(env)
         ) or workers_are_nudged(env)
+        is_standard = isinstance(env.unwrapped, SyncVectorEnv | AsyncVectorEnv)
+        is_normalised = any(isinstance(each, NormalizeObservation) for each in layers(env))
+        # Other vectors may ignore a reset_mask, and Gymnasium's normaliser refuses one.
+        self.restarts_singly = (
+            is_standard and not is_normalised
+        ) or self._reader.mode == AutoresetMode.DISABLED
         self._waiting = self._none
         """The copies that stand at a terminal observation, and whose step is in ``_held``."""
         self._held: Any = None
@@ -70,7 +78,7 @@ class VectorSource(Copies):
 
     def spread(self) -> None:
         """Within the next cycle, reset each copy once, at evenly spaced times. Then they stand at all its times."""
-        if self.period is not None:
+        if self.period is not None and self.restarts_singly:
             self._until_spread[1:] = self.period * np.arange(1, self.copies) / self.copies
 
     def step(self, actions: Rows) -> Transitions:
@@ -89,7 +97,8 @@ class VectorSource(Copies):
 
     def _restart(self, which: Flags | None, seed: int | None) -> None:
         arguments: Any = {"seed": seed} if which is None else {"options": {"reset_mask": which.copy()}}
-        observations, infos = self.env.reset(**arguments)
+        observations, given = self.env.reset(**arguments)
+        infos = self._as_dict(given)
         chosen = self._every if which is None else which
         if which is None:
             self._until_spread[:] = np.inf
@@ -107,11 +116,11 @@ class VectorSource(Copies):
         reader, origin, given = (
             self._reader,
             (self.observations, self.masks),
-            self.codec.actions.batch(actions),
+            self._batch_of(actions),
         )
         observations, rewards, terminated, truncated, infos = self.env.step(given)
         done = np.logical_or(terminated, truncated)
-        stepped, homes = reader.homes(infos := dict(infos), done)
+        stepped, homes = reader.homes(infos := self._as_dict(infos), done)
         if self.is_nudged:
             rewards = reader.amounts("original_reward", step_cost, homes, given, observations)
         rewards = np.where(stepped, np.asarray(rewards, float), 0.0)
@@ -148,6 +157,21 @@ class VectorSource(Copies):
                 next_mask=self.codec.masks.where(left, self.masks, step.next_mask),
             )
         return step
+
+    def _batch_of(self, actions: Rows) -> Any:
+        columns = self.codec.actions
+        if columns.is_numeric:
+            return columns.batch(actions)
+        return concatenate(columns.space, list(actions[:, 0]), create_empty_array(columns.space, self.copies))
+
+    def _as_dict(self, infos: Any) -> dict[str, Any]:
+        """``DictInfoToList`` gives an ``info`` for each copy."""
+        if not isinstance(infos, list):
+            return dict(infos)
+        joined: dict[str, Any] = {}
+        for copy, info in enumerate(infos):
+            joined = self.env.unwrapped._add_info(joined, info, copy)
+        return joined
 
     def _delayed(self, step: Transitions, left: Flags) -> Transitions:
         """Hold back the steps of the copies that have ``left``, and give out those that were held."""
@@ -199,6 +223,8 @@ class VectorSource(Copies):
 
 class VecEnvSource(Copies):
     """It needs no import of SB3. Rewards are taken from below any ``VecNormalize``, and observations from above it."""
+
+    restarts_singly = False
 
     def __init__(self, env: Any, cost: Cost | None, seed: int | None) -> None:
         super().__init__(env, cost, seed)

@@ -1,11 +1,9 @@
 """The wrapper that pays r − ρk and cuts an endless task into cycles."""
 
 import math
-import sys
 import warnings
 from collections.abc import Iterable, Mapping
 from copy import copy, deepcopy
-from traceback import walk_stack
 from typing import Any
 
 import gymnasium as gym
@@ -22,6 +20,12 @@ from nudge_gym.core.costs import (
     step_cost,
 )
 from nudge_gym.wrappers.renewal import find_renewal, layers
+from nudge_gym.wrappers.sb3_hooks import (
+    LONG_EPISODE,
+    keep_frames_at_splits,
+    refuse_resuming_unpaid,
+    warn_if_sb3_waits,
+)
 from nudge_gym.wrappers.statistics import GainStatistics
 
 DISTORTING = ("NormalizeReward", "ClipReward", "ClipRewardEnv")
@@ -29,12 +33,6 @@ DISTORTING = ("NormalizeReward", "ClipReward", "ClipRewardEnv")
 FOR_VECTORS = (
     "Gymnasium's vector environments take NudgedVectorWrapper. For an SB3 VecEnv, wrap each worker: "
     "make_vec_env(..., wrapper_class=NudgedRewardWrapper)."
-)
-LONG_EPISODE = 10_000
-"""An evaluation that has waited this many steps for its first episode has lasted a second or two, and may never end."""
-EVALUATION_REMEDY = (
-    "Use GainEvalCallback, which takes a number of steps and ranks by gain. In rl-zoo3, also pass "
-    "--eval-freq -1."
 )
 IMMUTABLE = frozenset({bool, int, float, str})
 
@@ -88,6 +86,8 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     bonus: Bonus | None = None
     _prices: tuple[dict[str, float], float] | None = None
     _inner_ended = False
+    _is_unpriced = False
+    """Whether it has taken no step, and nobody has given it a ρ."""
     _age = 0
     """The steps since the wrapped environment was reset."""
 
@@ -113,7 +113,9 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
         check_cost_source(cost)
         check_bonus_source(bonus)
         warn_of_distortion(layers(env))
+        keep_frames_at_splits()
         self.rho = rho
+        self._is_unpriced = not rho
         self.recurrent_state = recurrent_state
         self.cost = cost
         self.bonus = bonus
@@ -131,6 +133,7 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
     @rho.setter
     def rho(self, value: float) -> None:
         self._rho = check_rho(value)
+        self._is_unpriced = False
 
     def set_rho(self, rho: float) -> None:
         """Set ρ by a call, which SB3's ``env_method("set_rho", rho)`` carries through every wrapper."""
@@ -155,8 +158,11 @@ class NudgedRewardWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConst
             raise wrong_step(result)
         observation, reward, terminated, truncated, inner_info = result
         self._age += 1
+        if self._is_unpriced:
+            refuse_resuming_unpaid()
+            self._is_unpriced = False
         if self._age == LONG_EPISODE:
-            _warn_if_sb3_waits()
+            warn_if_sb3_waits()
         cost = step_cost(self.cost, self._observation, action, observation, inner_info)
         if type(reward) is not float or not math.isfinite(reward):
             reward = check_reward(reward)
@@ -244,18 +250,6 @@ def warn_of_distortion(inner_layers: Iterable[object]) -> None:
             warnings.warn(
                 f"{name} changes the rewards before nudging sees them, so the gain will not be the task's. "
                 "Remove it, or put it outside the nudging wrapper.",
-                stacklevel=3,
-            )
-
-
-def _warn_if_sb3_waits() -> None:
-    """SB3 has no hook in its evaluation, and the model may have no callback of ours, so only the stack can tell."""
-    for frame, _ in walk_stack(sys._getframe()):
-        counts = frame.f_locals.get("episode_counts") if frame.f_code.co_name == "evaluate_policy" else None
-        if counts is not None and not counts.any():
-            warnings.warn(
-                f"SB3's EvalCallback or evaluate_policy counts episodes, and none has ended in {LONG_EPISODE:,} "
-                f"steps. On a task that never ends it will wait for ever. {EVALUATION_REMEDY}",
                 stacklevel=3,
             )
 

@@ -158,7 +158,38 @@ def test_a_log_that_ends_in_a_trap_says_so():
 
 def test_sound_logs_get_no_warning():
     for seed in range(40):
-        assert TransitionLog(*walk(process(seed), [0] * 5, 2000, seed)).recommend().caveats == []
+        advice = TransitionLog(*walk(process(seed), [0] * 5, 2000, seed)).recommend()
+        assert len(advice.caveats) == bool(advice.changes) == (advice.improvement[0] > 0)
+
+
+def test_advice_says_what_a_hidden_reason_would_do_to_it():
+    """A fifth of the steps take the second action, which seems to pay 2 more."""
+    rng = np.random.default_rng(0)
+    action = rng.permutation(np.arange(5000) < 1000)
+    advice = TransitionLog(np.zeros(5000), action, 0, rng.normal(2.0 * action)).recommend()
+    assert advice.unexplained_share == pytest.approx(0.2) and advice.hidden_effect == pytest.approx(
+        2, abs=0.1
+    )
+    assert "do not explain 20% of the logged actions" in str(advice) and "should stay" in advice.caveats[-1]
+
+
+@pytest.mark.filterwarnings("ignore:.*No later row")
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_loss_that_the_few_deciding_steps_missed_is_allowed_for(seed):
+    """Failures set in where x + y nears 9. Today's slope is about the best, and a staircase beyond it loses 0.4."""
+    rng, x, y, rows = np.random.default_rng(seed), np.zeros(10), np.zeros(10), []
+    for step in range(1000):
+        serviced = np.where(rng.random(10) < 0.1, rng.random(10) < 0.5, x + y > 7)
+        fails = ~serviced & (rng.random(10) < 0.25 / (1 + np.exp(-(x + y - 9) * 2)))
+        reward = np.where(serviced, -30, np.where(fails, -200, 20 - 0.3 * (x + y))) + rng.normal(0, 1, 10)
+        hours = np.where(serviced, 2, np.where(fails, 5, 1))
+        rows += zip(range(10), [step] * 10, x.round(3), y.round(3), serviced * 1, reward, hours, strict=True)
+        new, first, wear = serviced | fails, rng.random(10) > 0.5, rng.gamma(2, 0.4, 10)
+        x = np.where(new, rng.random(10) * 0.3, x + wear * first)
+        y = np.where(new, rng.random(10) * 0.3, y + wear * ~first)
+    frame = pd.DataFrame(rows, columns=["machine", "step", "x", "y", "action", "reward", "duration"])
+    advice = TransitionLog.read(frame, columns={"state": ["x", "y"]}).recommend(lambda s: int(sum(s) > 7))
+    assert advice.changes == [] and advice.interval[0] < 12.85 < advice.interval[1]
 
 
 def test_a_hidden_variable_is_noticed():

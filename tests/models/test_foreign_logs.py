@@ -2,6 +2,7 @@
 
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -96,3 +97,57 @@ def test_a_damaged_parquet_file_is_refused(tmp_path):
     (tmp_path / "log.parquet").write_bytes((tmp_path / "log.parquet").read_bytes()[:200])
     with pytest.raises(ModelError, match="cannot be read as parquet"):
         TransitionLog.read(tmp_path / "log.parquet")
+
+
+def episodes_with(infos_of):
+    """As a Minari data set gives them."""
+    rng = np.random.default_rng(0)
+    episodes = [
+        SimpleNamespace(
+            observations=rng.integers(3, size=61),
+            actions=rng.integers(2, size=60),
+            rewards=np.ones(60),
+            terminations=np.arange(60) == 59,
+            truncations=np.zeros(60, bool),
+            infos=infos_of(number),
+        )
+        for number in range(3)
+    ]
+    return SimpleNamespace(iterate_episodes=lambda: episodes)
+
+
+@pytest.mark.parametrize("shape", [61, (61, 1), (60, 1, 1)])
+def test_infos_give_the_cost_and_take_no_other_role(shape):
+    others = {name: np.full(61, 1 / 3) for name in ("prob", "count", "rate", "reward", "state")}
+    log = TransitionLog.read(episodes_with(lambda _: {"cost": np.full(shape, 2.0), **others}))
+    assert log.counts.sum() == 180 and log.recommend().gain == pytest.approx(0.5)
+
+
+def test_episodes_that_lack_the_cost_are_left_out_with_a_warning():
+    with pytest.warns(UserWarning, match="1 of 3 episodes have no 'cost'"):
+        log = TransitionLog.read(episodes_with(lambda number: {"cost": np.full(61, 2.0)} if number else {}))
+    assert log.counts.sum() == 120 and log.recommend().gain == pytest.approx(0.5)
+
+
+def test_categories_that_are_numbered_without_a_sign():
+    arrow = pytest.importorskip("pyarrow")
+    states = arrow.DictionaryArray.from_arrays(arrow.array([0, 1] * 5, "uint8"), ["a", "b"])
+    table = arrow.table(
+        {"state": states, "action": [0] * 10, "next_state": ["b", "a"] * 5, "reward": [1.0] * 10}
+    )
+    assert list(TransitionLog.read(table).model.states) == ["a", "b"]
+
+
+def test_two_columns_that_could_be_the_unit_are_offered_together():
+    rows = [
+        (hour, site, asset, *[("new", "use", 7), ("worn", "swap", -3)][(hour + ord(asset)) % 2])
+        for hour in range(31)
+        for site in ("Leeds", "York")
+        for asset in "AB"
+    ]
+    frame = pd.DataFrame(rows, columns=["step", "site", "asset", "status", "action", "profit"])
+    with pytest.raises(ValueError, match="--unit site,asset"):
+        TransitionLog.read(frame)
+    assert TransitionLog.read(frame, columns={"unit": "site,asset"}).recommend().gain == pytest.approx(
+        2, abs=0.05
+    )

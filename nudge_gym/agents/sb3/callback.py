@@ -22,14 +22,17 @@ from nudge_gym.agents.sb3.payment import Price, pay_when_sampled
 from nudge_gym.agents.sb3.policies import BestPolicy, policy_with, weights_of
 from nudge_gym.agents.sb3.running_ratio import RunningRatio
 from nudge_gym.core.checks import whole_number
+from nudge_gym.core.codec import Codec
 from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.core.limits import limits_of
+from nudge_gym.sampling.layers import Scaling, normalizers_of
 from nudge_gym.sampling.sb3.internals import GreedyStretch
 from nudge_gym.sampling.sb3.vec_env import take_statistics
 from nudge_gym.search import GainSearch
 from nudge_gym.search.prices import Prices
 from nudge_gym.wrappers.continuing import ContinuingWrapper
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper
+from nudge_gym.wrappers.sb3_hooks import keep_frames_at_splits
 from nudge_gym.wrappers.statistics import GainStatistics
 
 PHASES = 50
@@ -155,6 +158,7 @@ class NudgingCallback(BaseCallback):
     def _init_callback(self) -> None:
         model = self.model
         checks.check_algorithm(model)
+        keep_frames_at_splits()
         if not all(self.training_env.env_is_wrapped(NudgedRewardWrapper)):
             raise ValueError(
                 "The model's environment has no NudgedRewardWrapper. Use NudgedRewardWrapper(env), or "
@@ -165,6 +169,7 @@ class NudgingCallback(BaseCallback):
         if model is not self._adopted:
             self._adopt(state, renewal)
         self._ledger.renewal = renewal
+        self._cost = self.training_env.get_attr("cost")[0]
         self._has_bonus = any(bonus is not None for bonus in self.training_env.get_attr("bonus"))
         is_default = state["chooses_gamma"] if state else model.gamma == discount.SB3_DEFAULT
         self._discount = discount.Discount(renewal, chosen=is_default and self._gamma is None)
@@ -218,12 +223,18 @@ class NudgingCallback(BaseCallback):
             "chooses_gamma": self._discount.chosen,
             "hold": asdict(self._hold),
         }
+        env = self.training_env
+        normalizers = normalizers_of(env)
+        scaling = Scaling.of(normalizers, Codec.of(env).observations.size) if normalizers else None
+        extra["scaling"] = scaling and [each.tolist() for each in vars(scaling).values()]
+        extra["cost"] = self._cost if isinstance(self._cost, str | int | float) else None
         if self._limited.prices.limits:
             extra["prices"] = self._limited.prices.state()
         self.model.nudging_state = {**self._ledger.state(), **extra}
 
     def _on_training_start(self) -> None:
         checks.check_evaluations(self.locals.get("callback"))
+        checks.check_masks(self.model, self.training_env)
         total = self.locals["total_timesteps"]
         self._span = self.model.num_timesteps, total
         discount.refresh_target_often(self.model, total)

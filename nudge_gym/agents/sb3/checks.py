@@ -1,19 +1,24 @@
 """Set-ups that cannot work, refused or warned of by name."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 from gymnasium.wrappers import TimeLimit
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, is_vecenv_wrapped
 
+from nudge_gym.core.codec import Codec
+from nudge_gym.sampling.calling import JOINT_MASK
 from nudge_gym.sampling.policies import refuse_action_start
 from nudge_gym.wrappers.continuing import LIFTED, ContinuingWrapper
-from nudge_gym.wrappers.nudged import EVALUATION_REMEDY, NudgedRewardWrapper
+from nudge_gym.wrappers.nudged import NudgedRewardWrapper
+from nudge_gym.wrappers.sb3_hooks import EVALUATION_REMEDY
 
 FLOAT32_ROUNDING = 1e-5
 """A ``VecEnv`` keeps rewards in single precision. This is about a hundred of its rounding errors."""
@@ -32,6 +37,22 @@ def check_algorithm(model: Any) -> None:
             f"{name} cannot be nudged: it does not learn from single steps in a rollout or replay buffer. "
             "Use an algorithm such as PPO, DQN or SAC."
         )
+
+
+def check_masks(model: Any, env: VecEnv) -> None:
+    """After a reset. sb3-contrib reshapes whatever it is given, and then fails inside torch or misreads it."""
+    if "action_masks" not in inspect.signature(model.predict).parameters or not env.has_attr("action_masks"):
+        return
+    codec = Codec.of(env)
+    mask = env.env_method("action_masks", indices=0)[0]
+    pieces = {np.shape(each) for each in mask} if isinstance(mask, tuple | list) else {()}
+    if (
+        isinstance(mask, dict)
+        or len(pieces) > 1
+        or np.size(mask) != codec.masks.width
+        or codec.masks.read(mask).size > codec.masks.width
+    ):
+        raise ValueError(JOINT_MASK.format(space=codec.actions.space, width=codec.masks.width))
 
 
 def cut_observations(model: Any) -> str | None:

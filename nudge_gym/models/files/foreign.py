@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nudge_gym.models.errors import ModelError
+from nudge_gym.models.errors import ModelError, listing, warn
+from nudge_gym.models.files.headings import NAMES, is_duration, key
 from nudge_gym.models.files.readings import MOST_CELLS
 
 MARKS = {b"PAR1": "parquet", b"ARROW1": "feather", b"\x89HDF": "hdf5"}
 EPISODE_PARTS = ("observations", "actions", "rewards", "terminations", "truncations")
 """Minari's names. An episode has one more observation than steps."""
+TAKEN = {name for role, tiers in NAMES.items() if role != "cost" for tier in tiers for name in tier}
+"""An entry of ``infos`` by such a name, as FrozenLake's ``prob``, is not what the name means in a table."""
 
 
 def is_foreign(source: Any) -> bool:
@@ -36,8 +39,24 @@ def as_frame(source: Any) -> pd.DataFrame:
     if hasattr(source, "iterate_episodes"):
         episodes = source.iterate_episodes()
         return _joined({name: getattr(each, name) for name in (*EPISODE_PARTS, "infos")} for each in episodes)
-    _library("pyarrow", "arrow")
-    return (source if hasattr(source, "to_pandas") else source.collect()).to_pandas()
+    arrow = _library("pyarrow", "arrow")
+    source = source if hasattr(source, "to_pandas") else source.collect()
+    return _from_arrow(source) if isinstance(source, arrow.Table) else source.to_pandas()
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """Polars numbers its categories without a sign, which pyarrow 16 to 19, at least, cannot hand to pandas."""
+    arrow = _library("pyarrow", "arrow")
+    for place, field in enumerate(table.schema):
+        if arrow.types.is_dictionary(field.type) and arrow.types.is_unsigned_integer(field.type.index_type):
+            chunks = [
+                arrow.DictionaryArray.from_arrays(
+                    each.indices.cast("int64"), arrow.array(each.dictionary.to_pylist())
+                )
+                for each in table[place].chunks
+            ]
+            table = table.set_column(place, field.name, arrow.chunked_array(chunks)) if chunks else table
+    return table.to_pandas()
 
 
 def open_file(path: Path, kind: str) -> pd.DataFrame:
@@ -50,9 +69,9 @@ def open_file(path: Path, kind: str) -> pd.DataFrame:
                     f"{path}: {size.num_rows:,} rows of {size.num_columns} columns are past the limit of "
                     f"{2 * MOST_CELLS:,} cells. Open the part that you need with pandas, and pass the DataFrame."
                 )
-            return parquet.read_table(path).to_pandas()
+            return _from_arrow(parquet.read_table(path))
         if kind == "feather":
-            return _library("pyarrow.feather", "arrow").read_table(path).to_pandas()
+            return _from_arrow(_library("pyarrow.feather", "arrow").read_table(path))
         if kind == "hdf5":
             with _library("h5py", "minari").File(path, "r") as file:
                 names = sorted(
@@ -98,8 +117,8 @@ def _loaded(item: Any) -> Any:
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping | tuple):
-        for key, part in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _leaves(f"{name}.{key}", part)
+        for place, part in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _leaves(f"{name}.{place}", part)
     else:
         yield name, np.asarray(value)
 
@@ -125,8 +144,24 @@ def _joined(episodes: Iterable[Mapping[str, Any]]) -> pd.DataFrame:
         piece |= {name: _side_by_side(episode[name]) for name in EPISODE_PARTS[1:]}
         infos = episode.get("infos")
         for name, values in _leaves("", infos if isinstance(infos, Mapping) else {}):
-            if values.shape in ((steps,), (steps + 1,)) and values.dtype.kind in "biuf":
-                piece.setdefault(name.removeprefix(".").removeprefix("measures."), values[-steps:])
+            name = name.removeprefix(".").removeprefix("measures.")
+            is_number = values.ndim and values.size == len(values) and values.dtype.kind in "biuf"
+            if is_number and len(values) in (steps, steps + 1):
+                piece.setdefault(f"info {name}" if key(name) in TAKEN else name, values.ravel()[-steps:])
         pieces.append(piece)
-    shared = [name for name in (pieces[0] if pieces else ()) if all(name in piece for piece in pieces)]
-    return as_frame({name: np.concatenate([piece[name] for piece in pieces]) for name in shared})
+    return as_frame(_stacked(pieces))
+
+
+def _stacked(pieces: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """An episode that lacks the others' cost cannot be used. Any other column that some lack is left out."""
+    names = list(dict.fromkeys(name for piece in pieces for name in piece))
+    costs = [name for name in names if is_duration(key(name))][:1]
+    whole = [piece for piece in pieces if all(name in piece for name in costs)]
+    if len(whole) < len(pieces):
+        warn(
+            f"{len(pieces) - len(whole):,} of {len(pieces):,} episodes have no {costs[0]!r}, and are left out."
+        )
+    shared = [name for name in names if all(name in piece for piece in whole)]
+    if lacking := [repr(name) for name in names if name not in shared]:
+        warn(f"Left out, since the infos of some episodes lack it: {listing(lacking, len(lacking))}.")
+    return {name: np.concatenate([piece[name] for piece in whole]) for name in shared}

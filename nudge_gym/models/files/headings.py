@@ -198,6 +198,9 @@ class Wanted:
             if columns := next((part for part in parts if len(part) > 1), None):
                 names = " and ".join(repr(header[i].strip()) for i in columns)
                 message = f"The columns {names} could each be the {role}. Choose with {flag(role)}."
+                if role in SEVERAL:
+                    both = ",".join(header[i].strip() for i in columns)
+                    message += f" If only together they name it, pass `--{role.replace('_', '-')} {both}`."
                 if role == "cost" and money:
                     message += f" {MONEY_HINT} To count both, subtract the money from the reward."
                 raise ModelError(message)

@@ -92,13 +92,15 @@ class Advice:
         current_gain: The estimated gain of that rule.
         changes: Where the two differ, the most valuable first.
         suggestions: The further observations that would help most, best first.
-        caveats: The warnings that were given, such as that the state does not seem to be Markov.
+        caveats: The warnings that were given, such as that the state does not seem to be Markov; and last, if any
+            change is advised, what a reason that the log leaves out would do to it.
         confidence: The level of both intervals.
         lines: The advice in words. Advice on readings is a rule, to be read from the top.
         current_lines: For readings, the current rule in the same form.
         untried_share: The share of the log's time in states where it has tried no action but the current one.
         measures: For readings or under limits, each measure's level under the advice.
         minimize: Whether the gain is an expense.
+        unexplained_share: The share of the logged actions that differ from the usual one in their state.
     """
 
     labelled_policy: dict[Any, Any] = field(repr=False)
@@ -116,6 +118,7 @@ class Advice:
     untried_share: float = 0.0
     measures: dict[str, GainEstimate] = field(default_factory=dict)
     minimize: bool = False
+    unexplained_share: float = 0.0
     _sample: Any = None
     """Some of the log's states as a frame, with the logged action, today's and the advised one in each."""
     _policy: Data = field(default_factory=dict)
@@ -129,15 +132,24 @@ class Advice:
         return f"Advice({lines}; {summary}{f'; {len(self.caveats)} caveat(s)' * bool(self.caveats)})"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """A notebook shows a line for each change and each caveat."""
+        printer.text(str(self))
+
+    def __str__(self) -> str:
+        """A line for each change and each caveat."""
         figures = [f"Gain: {with_interval(self.gain, self.interval)}"]
         figures += [f"Lead over today: {with_interval(self.lead, self.improvement)}"] * bool(self.changes)
-        printer.text("\n".join([*(f"  {line}" for line in self.lines), *figures, *self.caveats]))
+        return "\n".join([*(f"  {line}" for line in self.lines), *figures, *self.caveats])
 
     @property
     def lead(self) -> float:
         """The estimated reward gained, or expense saved, per unit cost."""
         return (-1.0 if self.minimize else 1.0) * (self.gain - self.current_gain) + 0.0
+
+    @property
+    def hidden_effect(self) -> float:
+        """By how much the advised actions would have to be worse than they look, each time, to erase the lead."""
+        steps = [each.current_steps + each.advised_steps for each in self.changes]
+        return float(np.average([each.lead for each in self.changes], weights=steps)) if any(steps) else 0.0
 
     def predict(self, rows: Any) -> Any:
         """The advised action's label for each row of a frame, or for one state.
@@ -165,6 +177,19 @@ class Advice:
                 "The advice is to keep the rule that you gave, so there is no other rule to export."
             )
         write_policy(path, {"kind": "advice", **self._policy, "minimize": self.minimize})
+
+
+HIDDEN_REASONS = "No log can show whether operators acted on something that it leaves out."
+
+
+def hidden_reasons(advice: Advice) -> str:
+    """What the advice assumes of the actions that its variables do not explain, and how much rests on that."""
+    return (
+        f"{HIDDEN_REASONS} Its variables do not explain {advice.unexplained_share:.0%} of the logged actions, and the "
+        "advice takes those for chance. Exceptions that are made for a reason, such as a visible fault, should stay. "
+        f"The lead is erased if a hidden effect makes the advised actions look better than they are by "
+        f"{max(advice.hidden_effect, 0):.3g} each time."
+    )
 
 
 def described(
@@ -227,6 +252,7 @@ def advise(
         confidence,
         [f"{action_name(each.advised)} in {each.state}" for each in changes]
         + [f"{'otherwise ' * bool(changes)}keep the current rule"],
+        unexplained_share=float(1 - tally.counts.max(axis=1).sum() / tally.counts.sum()),
         untried_share=float(time @ ~others.any(axis=1) / time.sum()),
     )
     return advice, found.optimism

@@ -13,7 +13,7 @@ from nudge_gym.models.files.options import Bins, Columns, ReadOptions, Source
 from nudge_gym.models.files.reading import name_of
 from nudge_gym.models.files.tables import read_table
 from nudge_gym.models.files.transitions import Table
-from nudge_gym.models.logs.advice import Advice, Rule
+from nudge_gym.models.logs.advice import Advice, Rule, hidden_reasons
 from nudge_gym.models.logs.recommending import recommend
 from nudge_gym.models.smdp import SMDP
 from nudge_gym.models.tally import ENOUGH, Tally
@@ -149,7 +149,8 @@ class TransitionLog:
             current: The rule in use: a mapping from states to actions, or a function of the state. Where it says
                 nothing, the rule is taken to be the action that the log shows most often.
             minimize: Treat the reward as an expense.
-            confidence: The level of the intervals. It does not change the advice.
+            confidence: The level of the intervals. A change is advised only if that of its lead lies above 0, so a
+                lower level gives bolder advice.
             at_least: The lowest level allowed to some of the log's measures, per unit cost. The key ``"a/b"`` is one
                 measure as a share of another.
             at_most: The highest.
@@ -158,6 +159,8 @@ class TransitionLog:
         advice = recommend(self._table, current, minimize, confidence, limits_of(at_least, at_most))
         for caveat in advice.caveats:
             warn(caveat)
+        if advice.changes:  # This holds of every log, so it is part of the answer, and no warning.
+            advice.caveats.append(hidden_reasons(advice))
         return advice
 
     def thin(self, *, min_count: int = ENOUGH) -> list[tuple[Any, Any, int]]:

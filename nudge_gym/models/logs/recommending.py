@@ -79,6 +79,8 @@ def _by_state(
     log: Readings, tally: Tally[Any], current: Rule | None, minimize: bool, confidence: float
 ) -> Advice:
     advice, optimism = advise(tally, current, minimize, confidence)
+    if advice.changes and not advice.improvement[0] > 0:
+        advice, optimism = advise(tally, current, minimize, confidence, changing=False)
     states, actions = _states_of_rows(log, tally), list(log.actions)
     actions += [each for each in dict.fromkeys(advice.current_policy.values()) if each not in actions]
 

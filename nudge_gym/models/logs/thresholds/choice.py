@@ -28,10 +28,8 @@ OWN_WEIGHT = 0.3
 """A state counts as often as the last rule would visit it, plus this much of how often the log does."""
 DOUBT = 0.5
 """Rules are compared after this many standard errors are taken off their leads, since these steps chose them."""
-PROOF = 1.4
-"""The lead on the judging steps must be about this many standard errors, as ``PROOF_LEVEL`` has it."""
-PROOF_LEVEL = 0.8
-"""The lead's interval at this level must lie above 0. It is lenient, since the choosing steps favour it too."""
+PROOF = 2.2
+"""The lead on the judging steps must be about this many standard errors, for its interval to lie above 0."""
 LEEWAY = 0.01
 """A threshold is rounded if that moves it past no more than this share of the steps, and of the range."""
 ROOM = 1.5

@@ -13,7 +13,7 @@ from nudge_gym.models.errors import ModelError
 from nudge_gym.models.files.readings import Readings
 from nudge_gym.models.logs.advice import Advice, Change, described
 from nudge_gym.models.logs.thresholds.basis import MOST_LEVELS
-from nudge_gym.models.logs.thresholds.choice import PROOF_LEVEL, Chooser
+from nudge_gym.models.logs.thresholds.choice import Chooser
 from nudge_gym.models.logs.thresholds.judge import Judge
 from nudge_gym.models.logs.thresholds.study import Study, study_of
 from nudge_gym.models.logs.thresholds.values import Worth
@@ -65,7 +65,7 @@ def advise_on_readings(
         rule = follow(lines, study.log.table).astype(np.intp)
         cells = study.today * len(log.actions) + rule
         judge = Judge(study.only(~choosing), chooser.terms, chooser.variables, rule, cells)
-    if judge is None or not _is_proved(judge, limits):
+    if judge is None or not _is_proved(judge, limits, confidence):
         lines, rule = study.today_lines, study.today
         judge = Judge(study, chooser.terms, chooser.variables, rule, rule)
     advice = _figures(judge, minimize, confidence, limits)
@@ -83,6 +83,7 @@ def advise_on_readings(
         lines=_worded(lines, log),
         current_lines=_worded(study.today_lines, log),
         untried_share=float(log.cost @ ~others.any(axis=1) / log.cost.sum()),
+        unexplained_share=study.unexplained,
         _policy={"variables": variables, "actions": log.actions, "lines": lines},
     )
     return replace(advice, interval=(-np.inf, np.inf)) if caveats else advice, rule, study.today
@@ -93,13 +94,13 @@ def _choosing(steps: int) -> Flags:
     return np.asarray(np.arange(steps) * STRETCHES / steps % 1 < min(0.5, MOST_CHOOSING / steps))
 
 
-def _is_proved(judge: Judge, limits: Sequence[Limit]) -> bool:
+def _is_proved(judge: Judge, limits: Sequence[Limit], confidence: float) -> bool:
     now, then = (worth.rates[1 : 1 + len(limits)] for worth in (judge.now, judge.then))
     if (then > now.clip(0)).any():
         return False
     if (now > 0).any():  # Any gain is worth giving up for a limit.
         return bool((then < now)[now > 0].all())
-    least = judge.around(judge.lead, judge.lead_error, PROOF_LEVEL, judge.then)[0]
+    least = judge.lead_interval(confidence)[0]
     return bool(least > LEAST_LEAD * abs(judge.now.rates[0]))
 
 
@@ -107,7 +108,7 @@ def _figures(judge: Judge, minimize: bool, confidence: float, limits: Sequence[L
     sign, then = -1.0 if minimize else 1.0, judge.then
     gain, before = (sign * float(worth.rates[0]) + 0.0 for worth in (then, judge.now))
     interval = judge.around(gain, judge.fit.error(judge.gain, then), confidence, then)
-    improvement = judge.around(judge.lead, judge.lead_error, confidence, then)
+    improvement = judge.lead_interval(confidence)
     plain = [Limit(name, 0.0, 1.0, name) for name in judge.study.log.amounts]
     measures, caveats = _measures(judge, then, [*plain, *limits], confidence), []
     for limit in limits:
@@ -193,4 +194,4 @@ def judged_finely(
         advice, gain=found.gain, current_gain=found.current_gain, measures=found.measures, **figures
     )
     advice.caveats[:] = dict.fromkeys(advice.caveats)
-    return advice, judge.lead >= (optimism + judge.lead_error) / 2
+    return advice, advice.improvement[0] > 0 or not advice.changes

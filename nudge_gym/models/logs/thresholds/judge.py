@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from nudge_gym.core.limits import Limit
 from nudge_gym.models.errors import listing
@@ -21,6 +21,8 @@ ROWS_PER_COLUMN = 5
 """An action with fewer steps than this for each coefficient gets coarser functions."""
 MOST_FOR_KNOTS = 50_000
 """This many evenly spaced steps place the knots."""
+USUAL_REACH = 3.0
+"""An error within this many standard deviations is no rare loss."""
 UNLIKE = 4.0
 """Steps that lack a reading are unlike the others if their mean pay differs by this many standard errors."""
 
@@ -84,6 +86,22 @@ class Judge:
     @property
     def lead_error(self) -> float:
         return 0.0 if self.then is self.now else self.fit.error(self.gain, self.then, self.now)
+
+    def lead_interval(self, confidence: float) -> tuple[float, float]:
+        """Its lower end also allows for a large, rare loss that the few steps which decide the lead did not meet.
+
+        That is Wilson's bound on a count, for an event as bad as the worst that the action has had anywhere.
+        """
+        low, high = self.around(self.lead, self.lead_error, confidence, self.then)
+        extra = (self.then.weights - self.now.weights).clip(0)
+        errors = self.then.errors[:, 0]
+        lean = 0.0
+        for action in np.unique(self.study.log.action[extra > 0]).tolist():
+            own = self.study.log.action == action
+            depth = max(-errors[own].min() - USUAL_REACH * errors[own].std(), 0.0)
+            lean = max(lean, depth * float(extra[own] @ extra[own] / extra[own].sum()))
+        lean *= float(ndtri((1 + confidence) / 2)) ** 2 / 2
+        return self.lead - lean - float(np.hypot(lean, self.lead - low)) + 0.0, high
 
     def around(self, estimate: float, error: float, confidence: float, worth: Worth) -> tuple[float, float]:
         """Student's interval, on as many steps as the weights amount to."""

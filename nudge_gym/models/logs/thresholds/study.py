@@ -38,6 +38,7 @@ class Study:
         usable: The variables that may be part of a state. ``habitual`` are those that the logged actions depend on.
         tried: The actions that the log has tried near each row.
         today: Today's action in each row, and ``today_lines`` that rule, unless the user gave it.
+        unexplained: The share of the logged actions that differ from the usual one at their readings.
     """
 
     log: Readings
@@ -50,6 +51,7 @@ class Study:
     tried: Flags
     today: Indices
     today_lines: list[Data] | None
+    unexplained: float
 
     def only(self, kept: Flags) -> "Study":
         return replace(self, log=self.log.only(kept), figures=self.figures[kept])
@@ -113,7 +115,8 @@ def study_of(log: Readings, today: Indices | None, minimize: bool, limits: Seque
         today = follow(lines, log.table).astype(np.intp)
     excesses = [limit.excess(log.amounts, log.cost) for limit in limits]
     figures = np.column_stack([-log.reward if minimize else log.reward, *excesses])
-    return Study(log, figures, missing, typical, features, usable, habitual, tried, today, lines)
+    unexplained = float(np.mean(actions != usual[every]))
+    return Study(log, figures, missing, typical, features, usable, habitual, tried, today, lines, unexplained)
 
 
 def escapes(study: Study, variables: Collection[int]) -> Flags:

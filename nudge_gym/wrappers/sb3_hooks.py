@@ -1,0 +1,68 @@
+"""What a wrapper inside a worker must know of, or tell, the Stable-Baselines3 code around it.
+
+SB3 has no hook for these, and the model may have no callback of ours. Nothing here imports SB3.
+"""
+
+import sys
+import warnings
+from functools import wraps
+from traceback import walk_stack
+from typing import Any
+
+from nudge_gym.core.columns import row_of
+
+LONG_EPISODE = 10_000
+"""An evaluation that has waited this many steps for its first episode has lasted a second or two, and may never end."""
+EVALUATION_REMEDY = (
+    "Use GainEvalCallback, which takes a number of steps and ranks by gain. In rl-zoo3, also pass "
+    "--eval-freq -1."
+)
+
+
+def warn_if_sb3_waits() -> None:
+    for frame, _ in walk_stack(sys._getframe()):
+        counts = frame.f_locals.get("episode_counts") if frame.f_code.co_name == "evaluate_policy" else None
+        if counts is not None and not counts.any():
+            warnings.warn(
+                f"SB3's EvalCallback or evaluate_policy counts episodes, and none has ended in {LONG_EPISODE:,} "
+                f"steps. On a task that never ends it will wait for ever. {EVALUATION_REMEDY}",
+                stacklevel=3,
+            )
+
+
+def refuse_resuming_unpaid() -> None:
+    """For the first step of a wrapper whose ρ was never set, as a ``NudgingCallback`` would have done."""
+    for frame, _ in walk_stack(sys._getframe()):
+        if frame.f_code.co_name == "evaluate_policy":
+            return
+        model = frame.f_locals.get("self") if frame.f_code.co_name == "collect_rollouts" else None
+        if model is not None and vars(model).get("nudging_state"):
+            raise ValueError(
+                "This model was trained with a NudgingCallback, and would now go on at ρ = 0. Pass a new one, which "
+                "takes up the model's own ρ: model.learn(steps, NudgingCallback())."
+            )
+
+
+def keep_frames_at_splits() -> None:
+    """Make ``VecFrameStack`` go on through a split, which SB3 takes for an episode's end. No other step is affected."""
+    module = sys.modules.get("stable_baselines3.common.vec_env.stacked_observations")
+    if module is None or "__wrapped__" in vars(module.StackedObservations.update):
+        return
+    original = module.StackedObservations.update
+
+    @wraps(original)
+    def update(self: Any, observations: Any, dones: Any, infos: list[dict[str, Any]]) -> Any:
+        splits = [
+            n
+            for n, info in enumerate(infos)
+            if info.get("inner_terminated") is False and not info["inner_truncated"]
+        ]
+        if splits:
+            dones = dones.copy()
+            dones[splits] = False
+        stacked, infos = original(self, observations, dones, infos)
+        for worker in splits:
+            infos[worker]["terminal_observation"] = row_of(stacked, worker)
+        return stacked, infos
+
+    module.StackedObservations.update = update
