@@ -14,7 +14,9 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize  # noqa
 
 from nudge_gym import NudgingCallback  # noqa: E402
 
-SMALL = {"policy_kwargs": {"net_arch": [4]}, "seed": 0}
+
+def small():
+    return {"policy_kwargs": {"net_arch": [4]}, "seed": 0}
 
 
 class Gauge(gym.Env):
@@ -33,9 +35,9 @@ class Gauge(gym.Env):
 
 
 def test_a_model_is_not_resumed_without_its_callback(tmp_path):
-    sb3.PPO("MlpPolicy", NudgedRewardWrapper(Ring()), n_steps=64, **SMALL).learn(64, NudgingCallback()).save(
-        tmp_path / "m"
-    )
+    sb3.PPO("MlpPolicy", NudgedRewardWrapper(Ring()), n_steps=64, **small()).learn(
+        64, NudgingCallback()
+    ).save(tmp_path / "m")
     model = sb3.PPO.load(tmp_path / "m", NudgedRewardWrapper(Ring()))
     with pytest.raises(ValueError, match=r"NudgingCallback\(\)"):
         model.learn(64)
@@ -48,7 +50,7 @@ def test_a_loaded_model_has_its_statistics_or_asks_for_them(algorithm, is_nudged
     env = VecNormalize(make_vec_env(Gauge, wrapper_class=NudgedRewardWrapper, seed=0), norm_reward=False)
     options = {"n_steps": 64} if algorithm == "PPO" else {"buffer_size": 100}
     kind = getattr(sb3, algorithm)
-    model = kind("MlpPolicy", env, **options, **SMALL).learn(64, NudgingCallback() if is_nudged else None)
+    model = kind("MlpPolicy", env, **options, **small()).learn(64, NudgingCallback() if is_nudged else None)
     if not is_nudged:
         model._last_obs = -np.abs(model._last_obs)  # Half of all last readings are below the mean.
     model.save(tmp_path / "m")
@@ -56,12 +58,12 @@ def test_a_loaded_model_has_its_statistics_or_asks_for_them(algorithm, is_nudged
     if is_nudged:
         assert evaluate_gain(kind.load(tmp_path / "m"), Gauge(), 50, seed=0).gain == pytest.approx(own)
     else:
-        with pytest.raises(ValueError, match="VecNormalize.load"):
+        with pytest.raises(ValueError, match=r"VecNormalize\.load"):
             evaluate_gain(kind.load(tmp_path / "m"), Gauge(), 50)
 
 
 def test_a_policy_is_measured_by_the_cost_that_it_learnt_by(tmp_path):
-    model = sb3.PPO("MlpPolicy", NudgedRewardWrapper(Ring(), cost=4), n_steps=64, **SMALL).learn(
+    model = sb3.PPO("MlpPolicy", NudgedRewardWrapper(Ring(), cost=4), n_steps=64, **small()).learn(
         64, NudgingCallback()
     )
     model.save(tmp_path / "m")
@@ -122,7 +124,7 @@ class Mixer(gym.Env):
 
 
 def test_a_mask_over_combinations_is_refused_by_name():
-    model = pytest.importorskip("sb3_contrib").MaskablePPO("MlpPolicy", Mixer(), **SMALL)
+    model = pytest.importorskip("sb3_contrib").MaskablePPO("MlpPolicy", Mixer(), **small())
     with pytest.raises(ValueError, match="action mask of 5 flags"):
         evaluate_gain(model, Mixer(), 10)
     with pytest.raises(ValueError, match="action mask of 5 flags"):
