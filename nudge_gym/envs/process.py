@@ -204,7 +204,13 @@ class ProcessEnv(gymnasium.Env[Any, Any]):
             self.state = drawn_start(
                 self.process, self.np_random.bit_generator.random_raw() if is_drawn else 0
             )
-        return self.observe(self._label), {} if self._vectors else {"action_mask": self._single.mask()}
+        # Recorders such as Minari's need the keys that a step has.
+        info: dict[str, Any] = (
+            {"cost": 0.0} if self._vectors else {"cost": 0.0, "action_mask": self._single.mask()}
+        )
+        if self.process.measures:
+            info["measures"] = dict.fromkeys(self.process.measures, 0.0)
+        return self.observe(self._label), info
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take the action with this number, or this vector. The task never ends."""

@@ -139,7 +139,10 @@ class SimulationEnv(gymnasium.Env[Any, Any]):
         )
         self._on_collection = weakref.finalize(self, self._replication.stop, 0.0)
         self._last = self._receive(self._replication, None)[0]
-        return copy.deepcopy(self._last.observation), self._info()
+        info: dict[str, Any] = {"cost": 0.0}
+        if self._last.measures is not None:
+            info["measures"] = dict.fromkeys(self._last.measures, 0.0)
+        return copy.deepcopy(self._last.observation), info | self._info()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Answer the pending decision, and run to the next."""

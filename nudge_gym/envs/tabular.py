@@ -104,7 +104,10 @@ class TabularEnv(gymnasium.Env[Any, Any]):
         super().reset(seed=seed)
         start = (options or {}).get("state", self._start)
         self.state = draw_state(self.dynamics, self.np_random) if start == "random" else self._find(start)
-        return self.observe(self.state), {"action_mask": self._masks[self.state].copy()}
+        info: dict[str, Any] = {"cost": 0.0, "action_mask": self._masks[self.state].copy()}
+        if self.model.measures:
+            info["measures"] = dict.fromkeys(self.model.measures, 0.0)
+        return self.observe(self.state), info
 
     def step(self, action: int) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         try:

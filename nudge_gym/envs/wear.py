@@ -129,7 +129,7 @@ class MachineWearEnv(gym.Env[NDArray[np.float32], Any]):
         if not isinstance(start, Real) or not 0 <= float(start) < 1:
             raise ValueError(f'The start state must be a wear from 0 to below 1, or "random", not {start!r}.')
         self._wear = float(start)
-        return np.array([self._wear], np.float32), self._info()
+        return np.array([self._wear], np.float32), self._info(cost=0.0)
 
     def step(self, action: Any) -> tuple[NDArray[np.float32], float, bool, bool, dict[str, Any]]:
         task, random = self.parameters, self.np_random

@@ -51,10 +51,11 @@ def steps_per_cycle(policy: Policy, source: Source) -> float:
 
 def shortness(source: Source, length: int, cycle: float) -> tuple[str, ...]:
     """A caveat if each copy's ``length`` measured steps leave some times of the cycle out."""
-    covered = length * source.copies / 2 if source.is_spread else length
+    is_spread = source.elapsed.any()
+    covered = length * source.copies / 2 if is_spread else length
     if source.period is None or covered >= cycle - 1:
         return ()
-    needed = 2 * math.ceil(cycle) * (2 if source.is_spread else source.copies)
+    needed = 2 * math.ceil(cycle) * (2 if is_spread else source.copies)
     return (PART_OF_A_CYCLE.format(period=source.period, steps=needed),)
 
 

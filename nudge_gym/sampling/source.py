@@ -47,8 +47,6 @@ class Source(ABC):
     """Whether ``move_to`` can put a copy in a given state, and ``branch`` take a step from one."""
     restarts_singly = True
     """Whether some copies can be reset while the others go on."""
-    is_spread = False
-    """Whether a restart spreads the copies over the cycle."""
     takes_rules = False
     """Whether a user's function is one of the state, which gives a label, and not one of the observation."""
     repeats_draws = False

@@ -8,7 +8,6 @@ from gymnasium.vector import VectorEnv
 from nudge_gym.core.costs import Cost, check_cost_source
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.envs.tabular import TabularEnv
-from nudge_gym.models.process.cycles import looped_steps, period_of
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling.cycles import checked_period
 from nudge_gym.sampling.layers import base_of
@@ -41,10 +40,11 @@ def as_source(
     source = task if isinstance(task, Source) else _source_of(task, cost, seed, copies)
     base = base_of(source.env)
     is_ours = isinstance(base, ProcessEnv | TabularEnv)
-    own = period_of(base.simulator) if isinstance(base, ProcessEnv) else None
+    own = base.simulator.period if isinstance(base, ProcessEnv) else None
     source.period = checked_period(period) or source.period or own
     if isinstance(base, ProcessEnv) and period is None:
-        source.checks.looped = looped_steps(base.simulator)
+        found = base.simulator.found_cycle
+        source.checks.looped = found.steps if found and found.is_recording else None
     source.checks.may_replay = not is_ours and source.period is None
     return source
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from nudge_gym import OptimalNudgingAgent, Process, compare_policies, evaluate_gain
 from nudge_gym.core.repeats import recorded_period
-from nudge_gym.sampling import as_source
+from nudge_gym.sampling import as_source, rollout
 
 DEMAND = np.random.default_rng(0).poisson(5, 100)
 
@@ -212,3 +212,14 @@ def test_a_measure_of_few_events_has_exact_bounds(events):
     found = evaluate_gain(lambda _: 0, Rare(Task(noisy)), 5000, warm_up=0, seed=0).measures["broken"]
     exact = stats.chi2.ppf(0.025, 2 * events) / 2 if events else 0, stats.chi2.ppf(0.975, 2 * events + 2) / 2
     assert 5000 * np.array(found.interval) == pytest.approx(exact)
+
+
+@expects()
+def test_copies_are_spread_over_a_cycle_that_was_not_stated():
+    def minute(state, action, rng):
+        return ((state[0] + 1) % 1440, rng.normal()), 10 + 6 * math.sin(
+            2 * math.pi * state[0] / 1440
+        ) + state[1]
+
+    source = as_source(Process.from_step((0, 0.0), [0, 1], minute), copies=32, seed=0)
+    assert rollout(lambda _: 0, source, 5000).gain == pytest.approx(10, abs=0.1)

@@ -1,6 +1,7 @@
 """Stepping many copies of any process at once, on rows of numbers."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from nudge_gym.models.errors import ModelError, listing
 from nudge_gym.models.process.clock import WALKS, Clock
 from nudge_gym.models.process.compiler.kernel import Kernel
 from nudge_gym.models.process.compiling import Compiled, Trial
+from nudge_gym.models.process.cycles import COPIES, WORTH_SPREADING, Cycle, find_cycle
 from nudge_gym.models.process.draws import Keys, mixed, streams_of
 from nudge_gym.models.process.frozen import frozen
 from nudge_gym.models.process.layout import Layout
@@ -52,7 +54,6 @@ class Simulator:
         self.process, self.layout = process, Layout(process.start, found.states)
         self.labels: list[Any] = found.labels if labels is None or process.vectors else list(labels)
         self.measures = tuple(process.measures)
-        self.period = process.period
         """That over which ``starts`` are spread. It may be set before they are first asked for."""
         self.parts = len(process.vectors.low) if process.vectors else 1
         self.start: Rows = self.layout.rows([process.start])[0]
@@ -114,20 +115,44 @@ class Simulator:
         keys = mixed(streams_of(seed, count), STARTING).tolist()
         return self.layout.rows([drawn_start(self.process, key) for key in keys])
 
+    @property
+    def period(self) -> float | None:
+        """In units of cost: as the process states it, or else that of a clock in its state."""
+        return self.process.period or (self.found_cycle and self.found_cycle.period)
+
+    @cached_property
+    def found_cycle(self) -> Cycle | None:
+        """That of a clock in the state, if the process states no period. The search compiles nothing."""
+        rng = np.random.default_rng(0)
+
+        def step(rows: Rows, actions: Rows) -> tuple[Rows, Rows, Rows]:
+            keys = rng.bit_generator.random_raw(len(rows)).tolist()
+            after, figures = zip(
+                *map(self.plain_step, rows.tolist(), self.action_labels(actions), keys), strict=True
+            )
+            return np.array(after, float), np.array(figures)[:, REWARD], np.array(figures)[:, COST]
+
+        with suppress(Exception):  # Random actions may lead where no sensible policy goes.
+            if self.process.period is None:
+                return find_cycle(self._drawn(COPIES, 0), step, lambda: self._any_actions(rng, COPIES))
+        return None
+
+    def _any_actions(self, rng: np.random.Generator, count: int) -> Any:
+        vectors = self.process.vectors
+        return random_parts(vectors, rng, count) if vectors else rng.integers(len(self.labels), size=count)
+
     @cached_property
     def _clock(self) -> Clock | None:
         def step(rows: Rows) -> tuple[Rows, Rows]:
-            vectors = self.process.vectors
-            actions = (
-                random_parts(vectors, rng, WALKS) if vectors else rng.integers(len(self.labels), size=WALKS)
+            after, figures = self.step(
+                rows, self._any_actions(rng, WALKS), rng.bit_generator.random_raw(WALKS)
             )
-            after, figures = self.step(rows, actions, rng.bit_generator.random_raw(WALKS))
             return after, figures[:, COST]
 
         rng = np.random.default_rng(0)
-        return (
-            None if self.period is None else Clock.find(self.layout, self.period, self._drawn(WALKS, 0), step)
-        )
+        if self.period is None or (self.found_cycle and self.found_cycle.steps < WORTH_SPREADING):
+            return None
+        return Clock.find(self.layout, self.period, self._drawn(WALKS, 0), step)
 
     def seen(self, label: Any) -> Any:
         """What is observed in a state, as a label."""
