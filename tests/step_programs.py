@@ -92,6 +92,7 @@ SPARE = defaultdict(lambda: 7, {0: 1})
 WEIGHTS = np.arange(N) / 4 - 1
 GRID = np.arange(3 * N).reshape(N, 3) % 5
 ROWS = {Mode.OFF: np.ones(N), Mode.ON: WEIGHTS}
+ORDER = np.arange(N) + 1
 EDGES = np.array([-1.0, 0.5, 2.0])
 
 def mix(first, second=2, *rest, scale=1, **more): return scale * (2 * first - second) + sum(rest) + len(more)
@@ -101,14 +102,14 @@ def upto(count):
 def bump(array, by): array += by; return array
 @functools.cache
 def fibonacci(n): return n if n < 2 else fibonacci(n - 1) + fibonacci(n - 2)
-def digest(array): return (np.ravel(array) * (np.arange(np.size(array)) % 7 + 1)).sum()
+def digest(array): return array.ravel() @ (np.arange(array.size) % 7 + 1)
 """
 OPENING = """
 def step(s, a, rng):
     i, j, f, b, t = s.x, a, s.y, s.on, 0.0
     v, w, row = s.v, s.w, s.row
 """
-CLOSING = """    return s, t + i + 2 * j + f + b + digest(v) + digest(w) + row[0]
+CLOSING = """    return s, t + i + 2 * j + f + b + v @ ORDER + w @ ORDER + row[0]
 """
 # I is a whole number, F a real one, B a flag and K a place from 0 to 2. V, W and M are arrays of N reals, whole numbers
 # and flags, G has N rows of 3, and D has a length that varies. L is a list of 3 whole numbers. T is a number whose last
@@ -162,7 +163,7 @@ BRANCHES = {
     V.dtype == float; M.any().any().all(); rng.random() < 0.3""",
     "K": "I % 3; min(abs(I), 2); int(B); rng.integers(3)",
     "L": """[I, I, I]; [n + I for n in L]; [p * q for p, q in zip(L, L)]; [p + q for p, q in enumerate(L)]; sorted(L); L[::-1]; L.copy()
-    sorted(L, key=lambda n: (n % 2, -n), reverse=True); list(reversed(L)); list(map(abs, L)); L[1:] + [I]; [I] * 3; [*L[:2], I]; list(tuple(L))
+    sorted(L, key=lambda n: (n % 2, -n), reverse=True); list(reversed(L)); list(map(abs, L)); L[1:] + [I]; [I] * 3; [*L[:2], I]; list(tuple(n for n in L))
     list(itertools.accumulate(L)); W[:3].tolist(); L if B else L; copy.copy(L); copy.deepcopy([L])[0]; L[slice(0, 3)]""",
     "V": """V + V; V - F; F * V; V / 4; V / (W + 0.5); V // 2; V % 1.5; -V; abs(V); V ** 2; V * M; V + W; V if B else V; V.copy(); V[::-1]
     np.minimum(V, F); np.maximum(V, W); np.where(M, V, F); np.clip(V, -1, F); V.clip(0, None); np.floor(V); np.ceil(V); np.rint(V); np.trunc(V)
@@ -261,7 +262,7 @@ def source_of(statements):
 
 def random_source(seed):
     rng = random.Random(seed)
-    return source_of(expand("S", rng.choice([2, 2, 3]), rng) for _ in range(rng.choice([1, 2, 3])))
+    return source_of(expand("S", rng.choice([2, 2, 3]), rng) for _ in range(rng.choice([1, 1, 2, 3])))
 
 
 def state_of(names, rng):
@@ -308,7 +309,7 @@ def check(source, size, seed, cases=12):
         if not completes(kernel, row, np.array([number % 3.0]), key, *ours):
             results.append("handed back")
             continue
-        case = f"{source}\nN = {size}, seed {seed}, action {number % 3}, {state}"
+        case = f"{source}\nN = {size}, seed {seed}, case {number}"
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
                 after, reward, *cost = names["step"](copy.deepcopy(state), number % 3, Draws(number + seed))

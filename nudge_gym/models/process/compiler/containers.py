@@ -444,6 +444,24 @@ def by_own_methods(m: Machine, name: str, mirrored: str, a: Any, b: Any) -> Any:
     return NotImplemented
 
 
+def _is_compared_by_fields(value: Any) -> bool:
+    """Whether ``dataclass`` wrote its ``__eq__``."""
+    method = own_method(value, "__eq__")
+    return (
+        method is not None
+        and dataclasses.is_dataclass(kind_of(value))
+        and method.__code__.co_filename == "<string>"
+        and "__class__" in method.__code__.co_names
+    )
+
+
+def _field(m: Machine, record: Any, name: str) -> Any:
+    if is_constant(record):
+        return m.watch.read(getattr, record, name)
+    names = record_fields(record.kind)
+    return dict(pairs_of(m, record))[name] if names is None else record.items[names.index(name)]
+
+
 def equal(m: Machine, a: Any, b: Any) -> Any:
     """``a == b``, for anything but arrays."""
     if is_array(a) or is_array(b):
@@ -451,6 +469,9 @@ def equal(m: Machine, a: Any, b: Any) -> Any:
     if isinstance(a, Optional) or isinstance(b, Optional):
         optional, other = (a, b) if isinstance(a, Optional) else (b, a)
         return m.select(optional.present, equal(m, optional.value, other), equal(m, None, other))
+    if kind_of(a) is kind_of(b) and _is_compared_by_fields(a) and not is_listed(a, b):
+        fields = [field.name for field in dataclasses.fields(kind_of(a)) if field.compare]
+        return both(m, *(equal(m, _field(m, a, name), _field(m, b, name)) for name in fields))
     if not is_listed(a, b) and (answer := by_own_methods(m, "eq", "eq", a, b)) is not NotImplemented:
         return truth(m, answer)
     if is_listed(a, b) or (is_number(a) and is_number(b)):

@@ -164,7 +164,8 @@ class Instructions:
         self.stack.append(fold(self.m, Raised.matches, self.stack[-1], classes))
 
     def load_common_constant(self, i: Any) -> None:
-        self.stack.append(getattr(builtins, i.argrepr.strip("<>'").split()[-1].strip("'")))
+        """CPython inlines ``any``, ``all`` and ``tuple`` if they are this constant. Here they never are."""
+        self.stack.append(AssertionError if "Error" in i.argrepr else NULL)
 
     # Variables
 
