@@ -14,7 +14,7 @@ DAY, MOST_STARTS, MOST_STOPS = 1440, 4, 2
 BOOT_TIMES, JOBS_PER_SERVER, MOST_WAITING = (3, 4, 5), 10, 200
 MEAN_LOAD, DAILY_SWING, PERSISTENCE, SHOCK = 100.0, 60.0, 0.95, 0.06
 START_PRICE, WAITING_PRICE, DROPPED_PRICE = 2.0, 0.15, 2.0
-TUNING_STEPS = 3_000_000
+TUNING_STEPS = 10_000_000
 
 
 @dataclass
@@ -25,7 +25,7 @@ class Cluster:
     waiting: int
     servers: int
     booting: NDArray[np.int64]
-    """How many will be ready in one minute, in two, and so on. Only their total is observed."""
+    """How many will be ready in this minute, in the next, and so on. Only their total is observed."""
 
     @property
     def load(self) -> float:
@@ -62,13 +62,12 @@ def _minute(cluster: Cluster, change: int, rng: Any) -> tuple[Cluster, float]:
     cluster.minute = (cluster.minute + 1) % DAY
     for _ in range(change):
         cluster.booting[rng.choice(BOOT_TIMES) - 1] += 1
-    cluster.servers = max(cluster.servers + min(change, 0), 1)
+    cluster.servers = max(cluster.servers + min(change, 0), 1) + cluster.booting[0]
+    cluster.booting = np.append(cluster.booting[1:], 0)
     unserved = max(cluster.waiting + jobs - JOBS_PER_SERVER * cluster.servers, 0)
     cluster.waiting = min(unserved, MOST_WAITING)
     expense = cluster.servers + cluster.booting.sum() + START_PRICE * max(change, 0)
     expense += WAITING_PRICE * cluster.waiting + DROPPED_PRICE * (unserved - cluster.waiting)
-    cluster.servers += cluster.booting[0]
-    cluster.booting = np.append(cluster.booting[1:], 0)
     return cluster, -expense
 
 
@@ -84,11 +83,11 @@ def target_tracking(seen: dict[str, Any], headroom: float, drain: float, band: f
 class AutoscalingEnv(StandardEnv):
     """Start or stop servers each minute, through days of 1,440 minutes; every gain is negative.
 
-    An action starts up to 4 servers or stops up to 2, leaving at least one. Each takes 3, 4 or 5 minutes to boot,
-    and then does 10 jobs a minute. Jobs are Poisson with the mean (100 + 60 sin(2π minute / 1440)) exp(b), where b
-    becomes 0.95 b plus a normal number of deviation 0.06. A minute costs 1 for each server, booting ones too, 2 for
-    a start, 0.15 for each job waiting, and 2 for each job dropped beyond 200. A policy sees the minute, the mean
-    load, the jobs waiting, and the servers ready and booting.
+    An action starts up to 4 servers or stops up to 2, leaving at least one. A server is ready in its third, fourth
+    or fifth minute, and then does 10 jobs a minute. Jobs are Poisson with the mean (100 + 60 sin(2π minute / 1440))
+    exp(b), where b becomes 0.95 b plus a normal number of deviation 0.06. A minute costs 1 for each server, booting
+    ones too, 2 for a start, 0.15 for each job left waiting, and 2 for each job dropped beyond 200. A policy sees the
+    minute, the mean load, the jobs waiting, and the servers ready and booting.
 
     Args:
         observation: As for ``Process-v0``.

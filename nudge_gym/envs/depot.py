@@ -21,7 +21,7 @@ MOST_ORDER, MOST_SHARE = 15.0, 25.0
 LEAST_SHARE = 1e-9
 """Added to each share, so that shares of 0 split the goods evenly."""
 MOST_STORES = 1000
-TUNING_STEPS = 20_000_000
+TUNING_STEPS = 100_000_000
 """Shared among the stores, since each takes its own draw."""
 
 

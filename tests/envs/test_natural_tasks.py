@@ -17,8 +17,8 @@ TASKS = {
     "Depot": ({}, {"safety": 3.4}),
     "Perishable": (FRESHEST, {"level": 14}),
     "RestlessBandit": ({}, {}),
-    "Autoscaling": ({}, {"headroom": 0.95, "drain": 0.1, "band": 2.0}),
-    "ShiftingDemand": ({}, {"low": 13.0, "high": 32.0}),
+    "Autoscaling": ({}, {"headroom": 1.05, "drain": 0.22, "band": 1.0}),
+    "ShiftingDemand": ({}, {"low": 12.0, "high": 32.0}),
     "ReentrantLine": ({"action": "priorities"}, {}),
 }
 

@@ -20,7 +20,7 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.models.process import normal, survey
 from nudge_gym.models.process.compiler import arrays, calls
 from nudge_gym.models.process.compiling import Compiled
-from nudge_gym.models.process.draws import Draws, mixed, streams_of
+from nudge_gym.models.process.draws import NAMES, Draws, mixed, streams_of
 from nudge_gym.models.process.runs import Copies, loop_of
 from nudge_gym.models.process.simulator import simulator_of
 
@@ -55,7 +55,7 @@ def test_the_grammar_names_every_function_and_method_that_compiles():
     public = (each for each in arrays.ALL_FUNCTIONS if not calls.is_own(getattr(each, "__globals__", {})))
     names = {function.__name__ for function in public} | set(arrays.PROPERTIES)
     names |= {name for methods in arrays.ALL_METHODS.values() for name in methods}
-    names |= {name for name in vars(Draws) if not name.startswith("_")}
+    names |= set(NAMES)
     assert names - words <= {
         "absolute",
         "remainder",

@@ -5,6 +5,7 @@ rises with it, so two policies that are given the same keys meet much the same n
 """
 
 import math
+import random
 import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -79,10 +80,6 @@ class Draws:
     def __class__(self) -> type:  # type: ignore[override]
         """SciPy and pandas take it as their ``random_state`` only if it passes for a ``Generator``."""
         return np.random.Generator
-
-    def __getattr__(self, name: str) -> Any:
-        known = ", ".join(each for each in vars(Draws) if each[0] != "_" and each != "bit_generator")
-        raise AttributeError(f"The rng of a step has no {name!r}. It has {known}.")
 
     @property
     def bit_generator(self) -> np.random.BitGenerator:
@@ -360,16 +357,49 @@ class Draws:
         return (((z ^ (z >> 31)) >> 12) + 0.5) * 2.0**-52
 
 
-class Supply(Draws):
-    """Draws for one key after another, whose first few uniform numbers NumPy works out together."""
+def _lacking(name: str) -> property:
+    def explain(_rng: Draws) -> None:
+        raise AttributeError(f"The rng of a step has no {name!r}. It has {', '.join(NAMES)}.")
 
-    AHEAD = 4
+    return property(explain)
+
+
+NAMES = [name for name, member in vars(Draws).items() if name[0] != "_" and callable(member)]
+for _name in {*dir(np.random.Generator), *dir(np.random.RandomState), *dir(random.Random)} - {*dir(Draws)}:
+    if not _name.startswith("_"):  # A __getattr__ would slow every draw.
+        setattr(Draws, _name, _lacking(_name))
+
+
+class Supply(Draws):
+    """Draws for one key after another, whose first few uniform numbers NumPy works out together.
+
+    The commonest calls take a shorter way to the same numbers.
+    """
+
+    AHEAD = 3
+
+    def random(self, size: Any = None) -> Any:
+        return self._ready.pop() if size is None and self._ready else super().random(size)
+
+    def integers(
+        self, low: Any, high: Any = None, size: Any = None, dtype: Any = None, endpoint: bool = False
+    ) -> Any:
+        if high is None and size is None and type(low) is int and low > 0 and self._ready and not endpoint:
+            return int(self._ready.pop() * low)
+        return super().integers(low, high, size, dtype, endpoint)
+
+    def poisson(self, lam: Any = 1.0, size: Any = None) -> Any:
+        if size is None and type(lam) in (int, float) and lam in _POISSON_TABLES and self._ready:
+            least, totals = _POISSON_TABLES[lam]
+            return least + bisect_right(totals, self._ready.pop())
+        return super().poisson(lam, size)
 
     def keyed(self, keys: Keys) -> Iterator[int]:
         """Turn to each key in turn, and give its place."""
         ahead = uniforms(keys[:, None], np.arange(self.AHEAD)[::-1]).tolist()
         later = (keys + np.uint64(self.AHEAD * GOLDEN & ALL_BITS)).tolist()
-        for place, self._key in enumerate(later):
+        for place, key in enumerate(later):
+            self._key = key
             self._ready = ahead[place]
             yield place
 

@@ -15,6 +15,7 @@ from nudge_gym.models.process.statement import levels_of, settled
 from nudge_gym.models.process.states import values_of
 from nudge_gym.models.process.walk import parts_of
 
+PLAIN = (int, float)
 Settler = Callable[[Any], Any]
 
 
@@ -48,6 +49,7 @@ def follow(
     is_mutable = process.is_mutable
     fixed = {label: label for label in process.fixed_labels or ()}
     offers = None if fixed or process.vectors else process.actions
+    has_measures = bool(process.measures)
     settle = _settler(layout, process.caps)
     state = thawed(layout.state(row.tolist()))
     rng = Supply()
@@ -58,18 +60,28 @@ def follow(
             action = None
             seen = copied(state) if is_mutable else state
             answer = rule(seen if observe is None else observe(seen))
-            if offers is not None and type(answer) is int:
-                given = offers(copied(state) if is_mutable else state)
-                action = answer if type(given) is range and answer in given else None
-            elif type(answer) in ATOMS:
-                action = fixed.get(answer)
+            if type(answer) in ATOMS:
+                if offers is None:
+                    action = fixed.get(answer)
+                elif type(given := offers(copied(state) if is_mutable else state)) in (range, list, tuple):
+                    action = given[given.index(answer)] if answer in given else None
+            argument = action
             if action is None:
                 action, replaced = resolve(process.label(state), answer, int(keys[place]))
+                argument = thawed(action)
                 totals[REPLACED] += replaced
-            levels = levels_of(process, process.label(state), action) if process.measures else None
-            target, reward, cost = parts_of(
-                step(state, action if type(action) in ATOMS else thawed(action), rng)
-            )
+            levels = levels_of(process, process.label(state), action) if has_measures else None
+            result = step(state, argument, rng)
+            if (
+                type(result) is tuple
+                and len(result) == 2
+                and type(reward := result[1]) in PLAIN
+                and reward - reward == 0
+            ):
+                target = result[0]
+                cost = 1.0
+            else:
+                target, reward, cost = parts_of(result)
             rewards += reward
             costs += cost
             if levels:
@@ -93,7 +105,7 @@ def _settler(layout: Layout, caps: dict[str, tuple[float, float]]) -> Settler:
             _unusual if caps else copied if isinstance(layout.start, Frozen) else _of_any_shape(layout.start)
         )
     ends = (caps.get(name, (-math.inf, math.inf)) for name in layout.variables)
-    return _of_part(layout.start, zip(layout.kinds, ends, strict=True))
+    return _of_part(layout.start, zip(layout.kinds, ends, strict=True), bool(caps))
 
 
 def _unusual(_value: Any) -> Any:
@@ -102,20 +114,35 @@ def _unusual(_value: Any) -> Any:
 
 def _of_any_shape(start: Any) -> Settler:
     is_mutable = thawed(start) is not start
-    return lambda value: thawed(frozen(value, start)) if is_mutable else frozen(value, start)
+
+    def of_any(value: Any) -> Any:
+        if type(value) is type(start) is tuple and not is_mutable and ATOMS.issuperset(map(type, value)):
+            return value
+        return thawed(frozen(value, start)) if is_mutable else frozen(value, start)
+
+    return of_any
 
 
-def _of_part(example: Any, columns: Iterator[tuple[type, tuple[float, float]]]) -> Settler:
+def _of_part(example: Any, columns: Iterator[tuple[type, tuple[float, float]]], is_capped: bool) -> Settler:
     if is_array(example):
         return _of_array(example, [next(columns) for _ in values_of(example)])
     if not isinstance(example, tuple):
         own = [next(columns) for _ in values_of(example)]
         return _of_value(own[0][0], *own[0][1]) if values_of(example) == [example] else _unusual
-    settlers = [_of_part(part, columns) for part in example]
+    settlers = [_of_part(part, columns, is_capped) for part in example]
     kind: Any = example.form.kind if isinstance(example, Frozen) else type(example)
     if issubclass(kind, tuple | list):
+        usual = (
+            int if {type(part) for part in example} == {int} and kind is not list and not is_capped else None
+        )
 
         def of_sequence(value: Any) -> Any:
+            if type(value) is kind and len(value) == len(settlers):
+                for part in value:
+                    if type(part) is not usual or not -EXACT_BELOW < part < EXACT_BELOW:
+                        break
+                else:
+                    return value
             if not isinstance(value, tuple | list) or len(value) != len(settlers):
                 raise Unusual
             parts = [settle(part) for settle, part in zip(settlers, value)]  # noqa: B905

@@ -51,7 +51,7 @@ class Programs:
         self.levels, self.rng = tuple(process.measures.values()), CompiledDraws()
 
     def state_at(self, rows: Any, copy: Any) -> Callable[[], Any]:
-        return lambda: self.read(rows, copy * self.width)
+        return lambda: self.read(rows, float(copy) * self.width)
 
     def seen_in(self, state: Any) -> Any:
         return state() if self.process.observe is None else self.process.observe(state())
@@ -261,9 +261,9 @@ class Programs:
                         *[level * cost for level in self.levels_of(state, action)],
                     ]
                     commit()
-                    write(rows, copy * self.width, row)
-                    at = copy * len(found)
-                    write(sums, at, [sums[at + n] + figure for n, figure in enumerate(found)])
+                    write(rows, float(copy) * self.width, row)
+                    at = float(copy) * len(found)
+                    write(sums, at, [float(sums[at + n]) + figure for n, figure in enumerate(found)])
                 place[0] = 0
 
         return run

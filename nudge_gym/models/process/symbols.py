@@ -148,7 +148,9 @@ def _read_value(m: Machine, layout: Layout, row: Array, place: int) -> Any:
         return pick(m, m.select(known, number, 0), names)
     if kind is bool:
         m.require(_is_flag(m, number))
-    return Number(number.name, FLAG if kind is bool else REAL if kind is float else WHOLE | REAL)
+    return Number(
+        number.name, FLAG if kind is bool else REAL if kind is float else WHOLE | REAL, kind is not float
+    )
 
 
 def _is_flag(m: Machine, number: Number) -> Any:

@@ -24,6 +24,7 @@ from nudge_gym.models.process.compiler.values import (
     Optional,
     Refusal,
     Wide,
+    are_small,
     identity,
     is_constant,
     is_number,
@@ -46,6 +47,8 @@ PREDICATES = {
     operator.eq: "oeq",
     operator.ne: "une",
 }
+WITHOUT_NAN = {operator.eq: "ueq", operator.ne: "one"}
+"""Processors need fewer instructions for these."""
 INSTRUCTIONS = {operator.add: "fadd", operator.sub: "fsub", operator.mul: "fmul", operator.truediv: "fdiv"}
 BITWISE = {operator.and_: "and", operator.or_: "or", operator.xor: "xor"}
 FAILED = object()
@@ -131,7 +134,8 @@ def unchecked(m: Machine, op: Operator, a: Any, b: Any, kinds: Kinds = WHOLE) ->
 def compare(m: Machine, op: Operator, a: Any, b: Any) -> Any:
     if is_constant(a, b):
         return op(a, b)
-    bit = m.emit(f"fcmp {PREDICATES[op]} double {m.double(a)}, {m.double(b)}")
+    predicate = (WITHOUT_NAN if are_small(a, b) else PREDICATES).get(op) or PREDICATES[op]
+    bit = m.emit(f"fcmp {predicate} double {m.double(a)}, {m.double(b)}")
     return m.flag(bit, result_kinds(op, kinds_of(a), kinds_of(b)))
 
 
@@ -156,6 +160,8 @@ def rounded(m: Machine, how: str, value: Any, kinds: Kinds = REAL) -> Number:
 
 def is_below(m: Machine, value: Any, size: float) -> Any:
     """Whether the absolute value is below ``size``, which NaN is not."""
+    if size >= EXACT_BELOW and are_small(value):
+        return True
     return compare(
         m, operator.lt, abs(value) if is_constant(value) else rounded(m, "fabs", value), float(size)
     )
@@ -171,9 +177,10 @@ def is_whole(m: Machine, value: Any) -> Any:
 
 def exact(m: Machine, value: Number) -> Number:
     """A result that may be a whole number must be one that a double holds."""
-    if not all(issubclass(kind, float) for kind in value.kinds):
-        m.require(is_below(m, value, EXACT_BELOW))
-    return value
+    if all(issubclass(kind, float) for kind in value.kinds):
+        return value
+    m.require(is_below(m, value, EXACT_BELOW))
+    return Number(value.name, value.kinds, is_small=True)
 
 
 @cache
@@ -236,14 +243,14 @@ def unary(m: Machine, op: Operator, value: Any) -> Any:
     if not kinds:
         m.fail()
     if op is operator.neg:
-        return Number(m.emit(f"fneg double {value.name}"), kinds)
+        return Number(m.emit(f"fneg double {value.name}"), kinds, value.is_small)
     return rounded(m, "fabs", value, kinds) if op is abs else Number(value.name, kinds)
 
 
 def _bitwise(m: Machine, op: Operator, a: Any, b: Any, kinds: Kinds) -> Number:
     if kinds <= FLAG | {np.bool_} and not (kinds_of(a) | kinds_of(b)) - FLAG - {np.bool_}:
         return m.flag(m.emit(f"{BITWISE[op]} i1 {m.bit(a)}, {m.bit(b)}"), kinds)
-    sound = both(m, is_whole(m, a), is_whole(m, b), is_below(m, a, EXACT_BELOW), is_below(m, b, EXACT_BELOW))
+    sound = both(m, is_whole(m, a), is_whole(m, b), *(is_below(m, each, EXACT_BELOW - 1) for each in (a, b)))
     m.require(sound)
     bits = m.emit(f"{BITWISE[op]} i64 {m.integer(m.select(sound, a, 0))}, {m.integer(m.select(sound, b, 0))}")
     return exact(m, Number(m.emit(f"sitofp i64 {bits} to double"), kinds))
@@ -257,13 +264,13 @@ def _power(m: Machine, a: Any, b: Any, kinds: Kinds) -> Number:
     return exact(m, result)
 
 
-def _are_small(a: Any, b: Any) -> Any:
+def _are_short(a: Any, b: Any) -> Any:
     return (abs(a) < SMALL_WHOLE) & (abs(b) < SMALL_WHOLE) & float(a).is_integer() & float(b).is_integer()
 
 
 def _modulo(a: Any, b: Any) -> Any:
     a, b = float(a), float(b)
-    if _are_small(a, b):
+    if _are_short(a, b):
         return a - math.floor(a / b) * b
     rest = math.fmod(a, b)
     return rest + b if rest and (rest < 0) != (b < 0) else rest
@@ -271,7 +278,7 @@ def _modulo(a: Any, b: Any) -> Any:
 
 def _floor_divide(a: Any, b: Any) -> Any:
     a, b = float(a), float(b)
-    if _are_small(a, b):
+    if _are_short(a, b):
         return math.floor(a / b)
     rest = math.fmod(a, b)
     return round((a - rest) / b) - (rest != 0 and (rest < 0) != (b < 0))

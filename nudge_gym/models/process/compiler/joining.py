@@ -32,6 +32,7 @@ from nudge_gym.models.process.compiler.values import (
     Symbol,
     Unusable,
     all_kinds,
+    are_small,
     has_attributes,
     identity,
     is_constant,
@@ -68,6 +69,7 @@ class Path:
 class Slot(Symbol):
     name: str = field(compare=False)
     kinds: Kinds
+    is_small: bool = False
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,7 @@ def _pattern(m: Machine, values: Sequence[Any], heaps: Sequence[Heap]) -> Any:
     if all(_same(first, value) for value in given) and (len(given) == len(values) or is_constant(first)):
         return first
     if all(map(is_number, given)):
-        return _slot(m, all_kinds(given))
+        return Slot(m.new_slot(), all_kinds(given), are_small(*given))
     if any(isinstance(value, Unusable) for value in given):
         return next((each for each in (UNSET, REFUSED) if any(value is each for value in given)), UNLIKE)
     if any(isinstance(value, Array) for value in given):
@@ -341,7 +343,7 @@ def _store_row(m: Machine, items: tuple[Any, ...], row: Any, arrays: Arrivals) -
 
 def _load(m: Machine, pattern: Any) -> Any:
     if isinstance(pattern, Slot):
-        return Number(m.emit(f"load double, ptr {pattern.name}"), pattern.kinds)
+        return Number(m.emit(f"load double, ptr {pattern.name}"), pattern.kinds, pattern.is_small)
     if isinstance(pattern, ArraySlot):
         pointer = m.emit(f"load ptr, ptr {pattern.name}")
         strides = memory.strides_of(pattern.shape)

@@ -510,7 +510,7 @@ FUNCTIONS: dict[Any, Any] = {
     math.isnan: lambda x: float(x) != float(x),
     math.prod: _product,
     int: _to_whole(int, "trunc"),
-    float: on_number(float, lambda m, x: Number(x.name, REAL)),
+    float: on_number(float, lambda m, x: Number(x.name, REAL, x.is_small)),
     bool: Intrinsic(truth),
     abs: Intrinsic(lambda m, x: operate_on_one(m, abs, x)),
     round: Intrinsic(_round),

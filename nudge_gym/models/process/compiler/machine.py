@@ -18,6 +18,7 @@ from nudge_gym.models.process.compiler.values import (
     Ref,
     Refusal,
     all_kinds,
+    are_small,
     is_constant,
     is_number,
     unknown,
@@ -125,7 +126,7 @@ class Machine:
         return self.emit(f"fcmp une double {self.double(value)}, 0.0")
 
     def flag(self, bit: str, kinds: Kinds = FLAG) -> Number:
-        return Number(self.emit(f"uitofp i1 {bit} to double"), kinds)
+        return Number(self.emit(f"uitofp i1 {bit} to double"), kinds, is_small=True)
 
     def integer(self, value: Any) -> str:
         """A number that is known to be in range, as an ``i64``."""
@@ -135,7 +136,7 @@ class Machine:
         if is_constant(condition):
             return yes if condition else no
         operands = f"i1 {self.bit(condition)}, double {self.double(yes)}, double {self.double(no)}"
-        return Number(self.emit(f"select {operands}"), all_kinds((yes, no)))
+        return Number(self.emit(f"select {operands}"), all_kinds((yes, no)), are_small(yes, no))
 
     def external(self, name: str, *arguments: Any) -> str:
         """Call a C function of doubles. LLVM must not put its own version in place of the C library's."""
@@ -198,7 +199,9 @@ class Machine:
         """An entry of a constant table. The index must be in range."""
         self.double(max(table, key=lambda entry: 0 if isinstance(entry, float) else abs(int(entry))))
         return Number(
-            self.emit(f"load double, ptr {self.address(self.table(table), index)}"), all_kinds(table)
+            self.emit(f"load double, ptr {self.address(self.table(table), index)}"),
+            all_kinds(table),
+            are_small(*table),
         )
 
     def require(self, condition: Any, error: type[Exception] | None = None) -> None:

@@ -22,7 +22,7 @@ from nudge_gym.models.process.compiler.values import (
     kinds_of,
 )
 
-UNROLLED = 8
+UNROLLED = 16
 """A loop this short is written out, which lets LLVM keep its arrays in registers."""
 RANKS = (np.bool_, np.int64, np.float64)
 IN_NUMPY: dict[type, type] = {bool: np.bool_, int: np.int64, float: np.float64}

@@ -52,6 +52,8 @@ class Number(Symbol):
 
     name: str
     kinds: Kinds
+    is_small: bool = False
+    """Whether it lies within ±2**53 unless there has been trouble, so that it need not be checked again."""
 
 
 @dataclass(frozen=True)
@@ -223,6 +225,12 @@ def is_constant(*values: Any) -> bool:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Number) or type(value) in NUMBER_TYPES
+
+
+def are_small(*numbers: Any) -> bool:
+    return all(
+        each.is_small if isinstance(each, Number) else -EXACT_BELOW < each < EXACT_BELOW for each in numbers
+    )
 
 
 def kinds_of(value: Any) -> Kinds:
