@@ -21,7 +21,12 @@ SAFETY, COPIES = {"safety": 3.4}, 8
 LISTED = [
     ("Depot-v0", {"stores": 10}, "8.297, the bound", 10**7),
     ("Depot-v0", {"stores": 50}, "8.118, the bound", 10**7),
-    ("Perishable-v0", {"shelf_life": 5, "lead_time": 2, "customers": "freshest", "max_order": 14}, "64.18", 10**8),
+    (
+        "Perishable-v0",
+        {"shelf_life": 5, "lead_time": 2, "customers": "freshest", "max_order": 14},
+        "64.18",
+        10**8,
+    ),
     ("RestlessBandit-v0", {"arms": 100}, "−0.1154, or 93.2% of the bound", 10**6),
     ("Autoscaling-v0", {}, "12.6", 10**7),
     ("ShiftingDemand-v0", {}, "none", 10**7),
@@ -31,7 +36,9 @@ LISTED = [
 def running(simulator, rule, values, steps, copies=COPIES, threads=1):
     def run():
         sums = Sums(copies, steps // copies)
-        loop_of(simulator, rule, list(values)).run(Copies.at_start(simulator, copies, 0), sums, values, threads)
+        loop_of(simulator, rule, list(values)).run(
+            Copies.at_start(simulator, copies, 0), sums, values, threads
+        )
         return sums.gain
 
     return run
@@ -54,7 +61,9 @@ def corpus_step(name):
 
     steps = 1000 if name.startswith(("scipy", "pandas")) else 10_000
     with warnings.catch_warnings(action="ignore"):
-        ours, plain = (simulator_of(Process.from_step(start, actions, step, compiled=on)) for on in (True, False))
+        ours, plain = (
+            simulator_of(Process.from_step(start, actions, step, compiled=on)) for on in (True, False)
+        )
         is_same = np.isclose(*(running(each, rule, {}, 1000)() for each in (ours, plain)), rtol=1e-12)
     if loop_of(ours, rule).is_compiled({}):
         return name, is_same, None
@@ -75,7 +84,9 @@ def by_hand(means, spreads, safety, steps, rng):
             held += shares[store]
         spare = (depot[0] + held - 5 * mean) / spread
         for store in range(count):
-            shares[store] = min(max(5 * means[store] + spare * spreads[store] - shares[store], 0.0), 25.0) + 1e-9
+            shares[store] = (
+                min(max(5 * means[store] + spare * spreads[store] - shares[store], 0.0), 25.0) + 1e-9
+            )
             asked += shares[store]
         order = min(max(8 * mean + safety * spread - depot.sum() - held, 0.0), 15.0 * count)
         each, common = depot[0] / asked, rng.normal()
@@ -132,16 +143,33 @@ def rule_cost(name, options, listed, steps):
     rule = next(iter(env.heuristics().values()))
     estimate = evaluate_gain(rule, env.process, steps, seed=0)
     settings = ", ".join(f"{key}={value!r}" for key, value in options.items())
-    return [f"`{name}({settings})`", f"`{rule}`", f"{-estimate.gain:.5g} ± {(estimate.interval[1] - estimate.gain):.1g}", listed]
+    return [
+        f"`{name}({settings})`",
+        f"`{rule}`",
+        f"{-estimate.gain:.5g} ± {(estimate.interval[1] - estimate.gain):.1g}",
+        listed,
+    ]
 
 
 def main():
     results = list(map(corpus_step, CORPUS))
-    plain = [[f"`{name}`", *(f"{each:.1f}" for each in times), f"{times[0] / times[1]:.1f}"] for name, _, times in results if times]
+    plain = [
+        [f"`{name}`", *(f"{each:.1f}" for each in times), f"{times[0] / times[1]:.1f}"]
+        for name, _, times in results
+        if times
+    ]
     depots = {stores: depot(stores) for stores in (10, 50, 500)}
     depot_rows = [
         [stores, f"{seconds:.1f}", f"{ours:,.0f}", f"{hand:,.0f}", f"{hand / ours:.2f}", f"{shared:,.0f}"]
         for stores, (seconds, ours, hand, shared) in depots.items()
+    ]
+    headings = [
+        "Stores",
+        "Seconds to make and compile",
+        "Ours, ns a step",
+        "Numba, ns",
+        "Our speed over its",
+        "Shared key, ns",
     ]
     body = f"""
 Times are CPU times, the least of 5 taken by turns. `benchmarks/threads.py` has the gain from a second thread.
@@ -157,7 +185,7 @@ on NumPy's generator.
 The task is written with arrays. The Numba loop is in the script. The last column is the step alone, on 64 rows that
 share their random numbers, as in a policy search.
 
-{table(["Stores", "Seconds to make and compile", "Ours, ns a step", "Numba, ns", "Our speed over its", "Shared key, ns"], depot_rows)}
+{table(headings, depot_rows)}
 
 A step with 500 stores takes {depots[500][1] / depots[50][1]:.1f} times as long as with 50.
 

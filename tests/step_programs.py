@@ -209,7 +209,7 @@ BRANCHES = {
     if B: >> S; if B: >> S > elif B: >> S > else: >> S; if 7 < I: >> raise ValueError(f'{i}'); if B: >> return s, F, 2; for n in range(3): >> S >> j += n % 2
     for n in range(K): >> S >> S; for n in range(200): >> t += n * i; for n in L: >> if B: >>> continue >> S >> if B: >>> break > else: >> S
     for p, q in zip(V, W): >> t += p * q; for n, e in enumerate(G): >> t += n * e[0]; for e in D: >> t += e; for n in range(K): >> v = v + V >> t += digest(v)
-    old = v + 0 > for n in range(K + 1): >> old, v = v, old + v > t += digest(old); n = 0 > while n < K + 1: >> n += 1 >> S
+    old = v + 0 > for n in range(K + 1): >> old, v = v, old + v > t += digest(old); lap = 0 > while lap < K + 1: >> lap += 1 >> S
     n = 0 > while True: >> n += 1 >> if 3 < n or B: >>> break >> if B: >>> continue >> t += n; try: >> t += 6 / I > except ZeroDivisionError: >> S
     try: >> t += PRICES[I] >> S > except KeyError: >> S > else: >> S > finally: >> j += 1; try: >> t += L[I] + V[I * 9] > except (IndexError, KeyError) as error: >> S
     for n in range(K + 1): >> try: >>> t += mix(1) // (n - a) >> except ArithmeticError: >>> continue >> t += 1
@@ -242,7 +242,7 @@ def expand(kind, depth, rng, template=None):
     if kind != "S":
         return f"({TYPES.sub(lambda found: expand(found[1], depth - 1, rng), template)})"
     lines = []
-    for line in _as_block(template).splitlines():
+    for line in _as_block(template).replace("lap", f"lap{depth + 9}").splitlines():
         indent = " " * (len(line) - len(line.lstrip()))
         line = TYPES.sub(lambda found: expand(found[1], depth - 1, rng), line)
         lines.append(line.replace("\n", "\n" + indent))

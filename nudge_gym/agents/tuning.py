@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from nudge_gym.sampling.comparison import Bench, seeds_of
 from nudge_gym.core.batches import LEAST_WARM_UP
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost
@@ -15,7 +16,6 @@ from nudge_gym.models.errors import InfeasibleError
 from nudge_gym.models.process.simulator import UnknownActionError
 from nudge_gym.models.process.statement import Process
 from nudge_gym.models.status import status_line
-from nudge_gym.sampling.comparison import Bench, seeds_of
 from nudge_gym.sampling.paired import compared
 from nudge_gym.sampling.process import Bound
 from nudge_gym.search.prices import HOW_TO_REPORT, Limit, limits_of

@@ -15,14 +15,14 @@ from nudge_gym.agents.sb3 import saving
 from nudge_gym.agents.sb3.algorithms import build_model, check_settings
 from nudge_gym.agents.sb3.baselines import Plain
 from nudge_gym.agents.sb3.discount import refresh_target_often
+from nudge_gym.sampling.sb3.internals import move_to
 from nudge_gym.agents.sb3.ledger import plus_totals
 from nudge_gym.agents.sb3.policies import AgentPolicy, BestPolicy
 from nudge_gym.agents.sb3.run import action_start, nudged_workers
 from nudge_gym.agents.sb3.supervisor import REPORT_EVERY, rollout_steps
+from nudge_gym.sampling.sb3.vec_env import take_statistics
 from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
-from nudge_gym.sampling.sb3.internals import move_to
-from nudge_gym.sampling.sb3.vec_env import take_statistics
 
 MEASURED_SHARE = 0.1
 """The gain is that of this last share of a call to ``learn``, exploration included."""

@@ -26,11 +26,14 @@ from nudge_gym.agents.method import Report
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import logs, saving
 from nudge_gym.agents.sb3.callback import NudgingCallback
+from nudge_gym.sampling.sb3.internals import GreedyStretch, move_to
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import AgentPolicy, weights_of
 from nudge_gym.agents.sb3.spaces import ActionsFromZero
 from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
+from nudge_gym.sampling.sb3.trial import paused
+from nudge_gym.sampling.sb3.vec_env import take_statistics, with_nudging
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
@@ -38,9 +41,6 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.calling import Predictor
 from nudge_gym.sampling.rollouts import WARM_UP_SHARE
-from nudge_gym.sampling.sb3.internals import GreedyStretch, move_to
-from nudge_gym.sampling.sb3.trial import paused
-from nudge_gym.sampling.sb3.vec_env import take_statistics, with_nudging
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
 from nudge_gym.wrappers.statistics import GainStatistics

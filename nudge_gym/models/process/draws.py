@@ -86,7 +86,8 @@ class Draws:
         """What a function under Numba's ``njit`` draws from. Each call gets a new stream, seeded by three draws."""
         words = [int(self._real("a function under njit") * 2**52) * GOLDEN & ALL_BITS for _ in range(3)]
         state = {"state": np.array([*words, 0], np.uint64)}
-        _THREAD.bits.state = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
+        whole: Any = {"bit_generator": "SFC64", "state": state, "has_uint32": 0, "uinteger": 0}
+        _THREAD.bits.state = whole
         return _THREAD.bits
 
     def random(self, size: Any = None) -> Any:
@@ -108,7 +109,7 @@ class Draws:
     def choice(
         self, a: Any, size: Any = None, replace: bool = True, p: Any = None, *, shuffle: bool = True
     ) -> Any:
-        options = a if isinstance(a, (*SEQUENCES, *NUMBERS)) else np.asarray(a)
+        options: Any = a if isinstance(a, (*SEQUENCES, *NUMBERS)) else np.asarray(a)
         chances = p if p is None or isinstance(p, SEQUENCES) else np.asarray(p)
         count = len(range(options) if isinstance(options, NUMBERS) else options)  # type: ignore[arg-type]
         wanted = 1 if size is None else math.prod(shape_of(size))

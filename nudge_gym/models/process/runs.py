@@ -38,7 +38,7 @@ from nudge_gym.models.process.symbols import reader
 SECONDS_PER_CALL, GROWTH = 0.05, 16
 """Compiled code heeds no Ctrl-C. A call's steps grow by this factor at most, until it takes this long."""
 PLAIN_BLOCK = 2048
-"""Plain Python takes this many steps of a copy at a time, and checks the first for stray draws."""
+"""Plain Python takes this many steps of a copy at a time, and checks one in so many for stray draws."""
 HOPELESS_SHARE = 0.1
 """A kernel that hands back more of its steps is slower than plain Python."""
 TIMED_SECONDS = 0.02
@@ -251,10 +251,13 @@ class RuleLoop:
         every_key = mixed(copies.streams[:, None], times)
         rule = partial(self.rule, **values) if values else self.rule
         observe = None if isinstance(self.rule, Informed) else process.observe
-        inspector.check_next()
-        self._step_one(rows[0], int(every_key[0, 0]), totals[0], values)
+        is_checked = (times[0] - 1) // PLAIN_BLOCK < times[-1] // PLAIN_BLOCK
+        if is_checked:
+            inspector.check_next()
+            self._step_one(rows[0], int(every_key[0, 0]), totals[0], values)
         for copy, keys in enumerate(every_key):
-            follow(simulator, rule, observe, self._resolve, rows[copy], keys[not copy :], totals[copy])
+            first = int(is_checked and not copy)
+            follow(simulator, rule, observe, self._resolve, rows[copy], keys[first:], totals[copy])
         return len(times)
 
     def _resolve(self, state: Any, answer: Any, key: int) -> tuple[Any, bool]:

@@ -33,6 +33,7 @@ from nudge_gym.models.process.compiler.values import (
 )
 from nudge_gym.models.process.draws import GOLDEN, Draws
 
+TUPLES = (types.Tuple, types.UniTuple, types.NamedTuple, types.NamedUniTuple)
 _BITS = np.random.SFC64(0)
 """Lends its C functions to every generator that a bridge makes."""
 
@@ -220,15 +221,17 @@ def _view(buffer: Array, first: int, shape: tuple[int, ...]) -> Array:
 
 def _parts(kind: Any, source: str) -> list[tuple[str, Any]]:
     """The source and the type of each number and array in a result."""
-    if isinstance(kind, types.BaseTuple):
-        return [part for place, each in enumerate(kind) for part in _parts(each, f"{source}[{place}]")]
+    if isinstance(kind, TUPLES):
+        return [part for place, each in enumerate(kind.types) for part in _parts(each, f"{source}[{place}]")]
     return [] if kind == types.none else [(source, kind)]
 
 
 def _rebuilt(m: Machine, kind: Any, views: Any) -> Any:
-    if isinstance(kind, types.BaseTuple):
-        parts = [_rebuilt(m, each, views) for each in kind]
-        return tuple_of(parts, kind.instance_class if isinstance(kind, types.BaseNamedTuple) else tuple)
+    if isinstance(kind, TUPLES):
+        parts = [_rebuilt(m, each, views) for each in kind.types]
+        return tuple_of(
+            parts, kind.instance_class if isinstance(kind, types.NamedTuple | types.NamedUniTuple) else tuple
+        )
     if kind == types.none:
         return None
     entry = kind.dtype if isinstance(kind, types.Array) else kind

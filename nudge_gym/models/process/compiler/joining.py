@@ -212,11 +212,11 @@ def _pattern(m: Machine, values: Sequence[Any], heaps: Sequence[Heap]) -> Any:
     if is_listed(*given):
         options = (each for value in given for each in _options(value))
         return Choice(_slot(m, WHOLE), tuple({identity(each): each for each in options}.values()))  # type: ignore[arg-type]
-    options = [
+    leaves = [
         each.value if isinstance(each, Optional) else each for value in given for each in _options(value)
     ]
-    if all(is_number(each) for each in options if each is not None):
-        return Optional(_slot(m, FLAG), _slot(m, all_kinds(each for each in options if each is not None)))
+    if all(is_number(each) for each in leaves if each is not None):
+        return Optional(_slot(m, FLAG), _slot(m, all_kinds(each for each in leaves if each is not None)))
     return UNLIKE
 
 

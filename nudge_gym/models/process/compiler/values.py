@@ -212,7 +212,7 @@ class Raised:
         return issubclass(self.kind, classes)
 
 
-RAISED = {kind: Raised(kind) for kind in (ZeroDivisionError, KeyError, IndexError)}
+RAISED: dict[type, Raised] = {kind: Raised(kind) for kind in (ZeroDivisionError, KeyError, IndexError)}
 
 
 class Mixed:
