@@ -151,6 +151,12 @@ class Lamp:
         (Shelf(0, 0), lambda shelf, _, rng: (helper(shelf), shelf.stock), 2),
         (0, lambda level, _, rng: ((level + 0.5) % 3, level), 1.25),
         (0, lambda n, _, rng: ((n + 1) % 3, (-7 + n) // 2 + (-7 + n) % 3 + [5, 6, 7][-1 - n]), 11 / 3),
+        (
+            0,
+            lambda n, _, rng: ((n + 1) % 3, (n + 1000) ** 10 % 7),
+            sum(n**10 % 7 for n in (1000, 1001, 1002)) / 3,
+        ),
+        (0, lambda n, _, rng: ((n + 1) % 3, (n * 2**40 * 2**40 + 1) - n * 2**40 * 2**40), 1),
         (0, lambda n, _, rng: ((n + 1) % 3, (n > 0) + (n > 1) + round(n + 0.5)), 7 / 3),
         (
             Lamp("on", 0),
@@ -158,14 +164,14 @@ class Lamp:
             0.25,
         ),
     ],
-    ids=["_replace", "int to float", "signs", "booleans", "names"],
+    ids=["_replace", "int to float", "signs", "power", "overflow", "booleans", "names"],
 )
 def test_pythons_own_answers(start, step, gain):
     assert both_ways(start, step) == pytest.approx(gain) == solve(Process.from_step(start, [0], step)).gain
 
 
 @pytest.mark.parametrize(
-    "formula", [lambda n: (n + 1000) ** 10 % 7, lambda n: (n * 2**40 * 2**40 + 1) - n * 2**40 * 2**40]
+    "formula", [lambda n: (n + 1000) ** 100 % 7, lambda n: (n * 2**400 + 1) - n * 2**400]
 )
 def test_steps_that_go_back_to_python_are_right_and_are_reported(formula):
     process = Process.from_step(0, [0], lambda n, _, rng: ((n + 1) % 3, formula(n)))
