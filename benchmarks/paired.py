@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 
 from nudge_gym import SMDP, Process, compare_policies, evaluate, tune
 from nudge_gym.envs import dual_sourcing, n_model, random_lead_times, serial_supply
-from nudge_gym.sampling.process import Bound
+from nudge_gym.sampling.rules import Bound
 
 TRIALS, SEEDS = 1000, 2
 

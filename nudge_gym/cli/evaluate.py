@@ -24,7 +24,8 @@ def evaluate_command(
         list[str],
         typer.Argument(
             help="Each is module:function, 'module:function(NAME=VALUE, ...)', a heuristic of the task, a saved "
-            "agent, a table of states and actions, or optimal. The others are set against the first."
+            "agent, an exported policy, a table of states and actions, or optimal. The others are set "
+            "against the first."
         ),
     ],
     steps: Annotated[str | None, typer.Option(metavar="N", help="The steps of each policy.")] = None,
@@ -54,7 +55,7 @@ def evaluate_command(
         env, cost = open_plain_task(task, parameters, files)
         named = {text: find_policy(text, env, files) for text in policies}
         options: dict[str, Any] = {"tolerance": tolerance, "seed": seed, "cost": cost, "progress": True}
-        table = compare_policies(env, named, budget, minimize=files.minimize, **options)
+        table = compare_policies(env, named, budget, minimize=files.minimize or None, **options)
     if plot:
         plot_differences(table, plot, task)
     if as_json:

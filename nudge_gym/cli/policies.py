@@ -45,6 +45,8 @@ def find_policy(text: str, env: Any, files: FileOptions) -> Any:
     if Path(text).is_file():
         if is_save(text):
             return load_agent(text, env)
+        if Path(text).suffix == ".py":
+            return text
         model = _model(task, "a table of states and actions")
         actions = read_policy(Path(text), model, files.options).tolist()
         return {state: model.actions[action] for state, action in zip(model.states, actions, strict=True)}

@@ -14,7 +14,7 @@ import sys
 import sysconfig
 import types
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, MutableSequence
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
@@ -39,7 +39,10 @@ SHARED = (
 )
 """No part of a policy's memory. Replicas that copied a generator would all make the same draws."""
 CONTAINERS = (list, dict, set, deque, np.ndarray)
-STORES = {"STORE_ATTR", "STORE_GLOBAL", "STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
+REBINDINGS = {"STORE_ATTR", "STORE_GLOBAL"}
+ALTERATIONS = {"STORE_SUBSCR", "STORE_SLICE", "DELETE_SUBSCR"}
+LARGEST_COPIED = 1 << 22
+"""The bytes of the largest array that is copied. A larger one is a table, which replicas share and cannot change."""
 RECORDERS = {"append", "add", "extend"}
 MUTATORS = {
     "appendleft",
@@ -94,7 +97,8 @@ class Replicas(Generic[T]):
         survey.copy(original)
         self._records = frozenset(survey.appended - survey.read)
         self._obstacle = survey.obstacle
-        self.remembers = survey.writes or bool(survey.obstacle) or bool(survey.appended & survey.read)
+        alters = survey.alters or bool(survey.appended & survey.read)
+        self.remembers = survey.writes or bool(survey.obstacle) or (survey.holds and alters)
         self._template = original
         self._template = self.make()
 
@@ -141,9 +145,15 @@ def _parts_of(value: object, depth: int, seen: set[int]) -> Iterator[object]:
 
 
 class _Usage(NamedTuple):
-    """What some code does with the names of its variables and attributes."""
+    """What some code does with the names of its variables and attributes.
 
-    writes: bool
+    Attributes:
+        rebinds: Whether it assigns to an attribute, a global or a variable of its closure.
+        alters: Whether it changes some container in place, which may be only a local one.
+    """
+
+    rebinds: bool
+    alters: bool
     read: frozenset[str]
     appended: frozenset[str]
     rebinds_globals: bool
@@ -152,21 +162,25 @@ class _Usage(NamedTuple):
 @cache
 def _usage(code: types.CodeType) -> _Usage:
     inner = [_usage(each) for each in code.co_consts if isinstance(each, types.CodeType)]
-    writes = any(each.writes for each in inner)
+    rebinds = any(each.rebinds for each in inner)
+    alters = any(each.alters for each in inner)
     read = {name for each in inner for name in each.read}
     appended = {name for each in inner for name in each.appended}
     rebinds_globals = any(each.rebinds_globals for each in inner)
     for this, following in pairwise(dis.get_instructions(code)):
         rebinds_globals |= this.opname == "STORE_GLOBAL"
-        writes |= this.opname in STORES or (this.opname == "STORE_DEREF" and this.argval in code.co_freevars)
-        writes |= this.opname == "BINARY_OP" and this.argrepr.endswith("=")
+        rebinds |= this.opname in REBINDINGS or (
+            this.opname == "STORE_DEREF" and this.argval in code.co_freevars
+        )
+        alters |= this.opname in ALTERATIONS or (this.opname == "BINARY_OP" and this.argrepr.endswith("="))
         is_recorded = following.opname in ("LOAD_ATTR", "LOAD_METHOD") and following.argval in RECORDERS
         if this.opname.startswith("LOAD_") and this.opname != "LOAD_CONST" and isinstance(this.argval, str):
-            writes |= this.argval in MUTATORS
+            # The methods of torch that work in place end in an underscore.
+            alters |= this.argval in MUTATORS or (this.argval[-1] == "_" != this.argval[0])
             (appended if is_recorded else read).add(this.argval)
         # What is appended to under a local name may be known to other code by another.
-        writes |= is_recorded and this.opname not in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "LOAD_FAST")
-    return _Usage(writes, frozenset(read), frozenset(appended), rebinds_globals)
+        alters |= is_recorded and this.opname not in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR", "LOAD_FAST")
+    return _Usage(rebinds, alters, frozenset(read), frozenset(appended), rebinds_globals)
 
 
 def _is_library(kind: type) -> bool:
@@ -194,6 +208,9 @@ class _Copier:
         """That of the policy itself, which is the user's code even if it has been installed."""
         self.obstacle: str | None = None
         self.writes = False
+        self.alters = False
+        self.holds = False
+        """Whether it met anything that can be changed in place."""
         self.read: set[str] = set()
         self.appended: set[str] = set()
 
@@ -225,6 +242,11 @@ class _Copier:
         return self._instance(value)
 
     def _container(self, value: Any) -> Any:
+        self.holds = True
+        if isinstance(value, np.ndarray) and value.nbytes > LARGEST_COPIED:
+            view = value.view()
+            view.flags.writeable = False
+            return view
         twin = self._copies[id(value)] = copy.copy(value)
         if isinstance(value, dict | list | deque):
             for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -271,7 +293,12 @@ class _Copier:
             owner = self.copy(value.__self__)
             self.writes |= value.__name__ in MUTATORS and owner is not value.__self__
             return value if owner is value.__self__ else owner.__getattribute__(value.__name__)
-        if isinstance(value, Iterator) and is_library:
+        self.holds = True
+        if kind.__module__ == "torch" and kind.__name__ == "Tensor":
+            return value.clone()
+        if is_library and (
+            isinstance(value, Iterator | MutableSequence) or kind.__module__.startswith("pandas")
+        ):
             return copy.deepcopy(value)
         if is_library and not (callable(value) or isinstance(value, types.SimpleNamespace)):
             return value
@@ -302,7 +329,8 @@ class _Copier:
 
     def _note(self, code: types.CodeType) -> _Usage:
         usage = _usage(code)
-        self.writes |= usage.writes
+        self.writes |= usage.rebinds
+        self.alters |= usage.alters
         self.read |= usage.read
         self.appended |= usage.appended
         return usage

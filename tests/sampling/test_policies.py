@@ -192,6 +192,23 @@ def test_replicas_share_no_memory_with_each_other_or_the_original(make):
     assert [first(0), first(0), second(0), original(0), replicas.make()(0)] == [1, 2, 1, 1, 1]
 
 
+def test_a_tensor_that_is_changed_in_place_is_memory():
+    total = pytest.importorskip("torch").zeros(1)
+    first, second = Replicas(lambda seen: int(total.add_(1))).several(2)
+    assert [first(0), first(0), second(0), int(total)] == [1, 2, 1, 0]
+
+
+def test_local_changes_are_no_memory_and_a_large_table_is_not_copied():
+    def local(seen):
+        orders = [0, 0]
+        orders[0] += seen
+        return orders
+
+    table = np.zeros(10**6)
+    assert Replicas(local).make() is local
+    assert np.shares_memory(Replicas(lambda seen: (local(seen), table)).make()(1)[1], table)
+
+
 def test_a_policy_still_peeks_at_its_task_and_keeps_its_record():
     env, record = gym.make("Process-v0", process=machine()), []
 
