@@ -170,9 +170,7 @@ def test_pythons_own_answers(start, step, gain):
     assert both_ways(start, step) == pytest.approx(gain) == solve(Process.from_step(start, [0], step)).gain
 
 
-@pytest.mark.parametrize(
-    "formula", [lambda n: (n + 1000) ** 100 % 7, lambda n: (n * 2**400 + 1) - n * 2**400]
-)
+@pytest.mark.parametrize("formula", [lambda n: (n + 1000) ** 100 % 7, lambda n: ((n + 7) ** 200 + 1) % 5])
 def test_steps_that_go_back_to_python_are_right_and_are_reported(formula):
     process = Process.from_step(0, [0], lambda n, _, rng: ((n + 1) % 3, formula(n)))
     loop = loop_of(simulator := simulator_of(process), first)
