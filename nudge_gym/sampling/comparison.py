@@ -16,10 +16,10 @@ from nudge_gym.models.process.runs import copies_for
 from nudge_gym.models.process.statement import Process
 from nudge_gym.models.status import status_line
 from nudge_gym.sampling.cycles import shortness
-from nudge_gym.sampling.evaluation import USUAL_CYCLES, cycle_of, following, own_cost
+from nudge_gym.sampling.evaluation import USUAL_CYCLES, Runnable, own_cost
 from nudge_gym.sampling.paired import Paired, compared, seeded_run
 from nudge_gym.sampling.policies import minimizes, opened
-from nudge_gym.sampling.process import ProcessSource, RulePolicy, env_of, is_plain_process
+from nudge_gym.sampling.process import RulePolicy
 from nudge_gym.sampling.reward_checks import CANCELS, EXPENSE_AS_COST, cancels, is_expense
 from nudge_gym.sampling.tasks import as_source
 
@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 
 COMPILED_STEPS, PLAIN_STEPS = 10**7, 10**5
 """The default budgets: about a second's work for a compiled rule, and for any other policy."""
+MOST_SECONDS = 20.0
+"""A compiled step that is too slow for the first within this time of one core gets fewer."""
 PILOT_SHARE, LEAST_PILOT, LONGEST = 0.003, 10**4, 100
 """Towards a tolerance, the first run takes this share of the default budget, and all at most this many times it."""
 MARGIN = 1.1
@@ -40,30 +42,18 @@ UNDERSHOOT = 0.75
 OWN_COLUMNS = "gain", "low", "high", "difference", "difference_low", "difference_high", "verdict", "caveats"
 
 
-class Bench:
+class Bench(Runnable):
     """A task on which any policy can be run from a seed."""
 
     def __init__(
         self, task: Any, cost: Cost | None, deterministic: bool = True, period: float | None = None
     ) -> None:
-        self._task = task
-        self._cost = cost
+        super().__init__(task, cost, period)
         self._deterministic = deterministic
-        self._period = period
         self.cycle: float = 1
         """The steps of a cycle, of which the runs are to hold whole ones."""
         self.looks_like_expense = True
         """Whether every step of every run so far cost minus its reward."""
-        self._process_env: Any = None
-        """For a process, which is looked at once for all the runs."""
-        if isinstance(task, Process) and cost in (None, "cost"):
-            self._process_env = env_of(task)
-        elif is_plain_process(task, cost):
-            self._process_env = task.unwrapped
-
-    @property
-    def is_process(self) -> bool:
-        return self._process_env is not None
 
     def run(self, policy: Any, steps: int, seed: int) -> tuple[Sums, tuple[str, ...]]:
         """The sums, and the source's remarks."""
@@ -86,14 +76,14 @@ class Bench:
 
     def budget(self, policy: Any) -> int:
         with self._following(policy, 0, 1) as (follower, _):
-            is_compiled = isinstance(follower, RulePolicy) and follower.loop.is_compiled(follower.values)
-        return COMPILED_STEPS if is_compiled else PLAIN_STEPS
+            if not (isinstance(follower, RulePolicy) and follower.loop.is_compiled(follower.values)):
+                return PLAIN_STEPS
+            affordable = MOST_SECONDS * follower.loop.pace(follower.values)
+        # A power of ten, so that a change in the machine's speed seldom changes a seeded run.
+        return min(COMPILED_STEPS, 10 ** max(int(math.log10(affordable)), 3))
 
     def _following(self, policy: Any, seed: int, copies: int) -> Any:
-        task = self._task
-        if self._process_env is not None:
-            task = ProcessSource(self._process_env, seed, copies, isinstance(task, Process))
-        return following(policy, task, seed, self._cost, self._deterministic, None, self._period)
+        return self.following(policy, seed, copies, self._deterministic)
 
 
 def seeds_of(seed: int | None) -> Callable[[int], int]:
@@ -131,7 +121,8 @@ def compare_policies(
         task: As ``env`` for ``evaluate_gain``.
         policies: A mapping from names to policies, or a list. Each is as for ``evaluate_gain``.
         steps: The steps of each policy, warm-up included. By default ten million if all are compiled rules on a
-            process, and otherwise 100,000. With a tolerance it is the limit, by default 100 times that.
+            process, or fewer if those would take over 20 s, and otherwise 100,000. With a tolerance it
+            is the limit, by default 100 times that.
         tolerance: Go on until no interval of a difference is wider. For one policy, that of
             its gain.
         seed: Decides the random numbers.
@@ -159,7 +150,7 @@ def compare_policies(
     seeds = seeds_of(seed)
     bench = Bench(task, cost, deterministic, period)
     [bench.cycle] = _each(
-        dict([next(iter(named.items()))]), lambda _, first: cycle_of(first, task, seeds(0), cost, period)
+        dict([next(iter(named.items()))]), lambda _, first: bench.cycle_under(first, seeds(0))
     )
     usual = most if most and tolerance is None else min(_each(named, lambda _, policy: bench.budget(policy)))
     usual = usual if most else max(usual, math.ceil(USUAL_CYCLES * bench.cycle))

@@ -18,7 +18,7 @@ from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling.cycles import MOST_PARTS, steps_per_cycle
 from nudge_gym.sampling.layers import all_layers, statistics_frozen
 from nudge_gym.sampling.policies import as_policy, in_use_error, opened, sb3_model
-from nudge_gym.sampling.process import ProcessSource
+from nudge_gym.sampling.process import ProcessSource, env_of, is_plain_process
 from nudge_gym.sampling.rollouts import random_state_kept, rollout, seed_globals
 from nudge_gym.sampling.source import Source
 from nudge_gym.sampling.tasks import as_source
@@ -72,11 +72,12 @@ def evaluate_gain(
     0.25
     """
     policy = opened(policy)
-    cycle = cycle_of(policy, env, seed, cost, period)
+    task = Runnable(env, cost, period)
+    cycle = task.cycle_under(policy, seed)
     if steps is None:
         steps = max(USUAL_STEPS, math.ceil(USUAL_CYCLES * cycle))
     copies = copies_for(whole_number(steps, "steps", 2)) if isinstance(env, Process) else None
-    with following(policy, env, seed, cost, deterministic, copies, period) as (follower, source):
+    with task.following(policy, seed, copies, deterministic) as (follower, source):
         if by_time is not None and (
             source.period is None or whole_number(by_time, "by_time", 1) > MOST_PARTS
         ):
@@ -89,12 +90,40 @@ def evaluate_gain(
     return estimate
 
 
-def cycle_of(policy: Any, task: Any, seed: int | None, cost: Cost | None, period: float | None) -> float:
-    """The steps of one cycle of a task under a policy, or 1 if it has no cycle."""
-    if as_source(task, cost=cost, period=period).period is None:
-        return 1
-    with following(policy, task, seed, cost, True, None, period) as (follower, source):
-        return max(steps_per_cycle(follower, source), 1)
+class Runnable:
+    """A task on which policies are run again and again. A process is looked at, and compiled, once for all the runs."""
+
+    def __init__(self, task: Any, cost: Cost | None, period: float | None) -> None:
+        self._task = task
+        self._cost = cost
+        self._period = period
+        self._process_env = env_of(task) if isinstance(task, Process) and cost in (None, "cost") else None
+        self._plain_env = task.unwrapped if is_plain_process(task, cost) else None
+
+    @property
+    def is_process(self) -> bool:
+        return self._process_env is not None or self._plain_env is not None
+
+    def following(
+        self, policy: Any, seed: int | None, copies: int | None, deterministic: bool
+    ) -> AbstractContextManager[tuple[Policy, Source]]:
+        """With ``copies``, the plain environment of a process is run as so many copies of that process."""
+        task = self._subject(seed, copies)
+        return following(policy, task, seed, self._cost, deterministic, None, self._period)
+
+    def cycle_under(self, policy: Any, seed: int | None) -> float:
+        """The steps of one cycle under a policy, or 1 if the task has no cycle."""
+        if as_source(self._subject(seed, 1), cost=self._cost, period=self._period).period is None:
+            return 1
+        with self.following(policy, seed, 1, True) as (follower, source):
+            return max(steps_per_cycle(follower, source), 1)
+
+    def _subject(self, seed: int | None, copies: int | None) -> Any:
+        if self._process_env is not None:
+            return ProcessSource(self._process_env, seed, copies or 1, of_states=True)
+        if self._plain_env is not None and copies is not None:
+            return ProcessSource(self._plain_env, seed, copies)
+        return self._task
 
 
 def own_cost(policy: Any) -> Cost | None:

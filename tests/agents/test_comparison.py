@@ -22,8 +22,10 @@ from nudge_gym import (
     solve,
     tune,
 )
+from nudge_gym.models.process.runs import RuleLoop
 from nudge_gym.sampling import as_source
 from nudge_gym.sampling.paired import paired_trials
+from nudge_gym.sampling.process import env_of
 
 pytestmark = expects()
 
@@ -72,6 +74,23 @@ def test_intervals_of_differences_cover_as_often_as_they_say():
     ends = [paired_trials(rules, source, 10**4, seed)[1].difference.interval for seed in range(300)]
     assert 0.92 <= np.mean([low < truth < high for low, high in ends]) <= 0.985
     assert source.steps == 300 * 2 * 10**4
+
+
+def test_a_process_is_compiled_once_for_many_calls():
+    shop, loops = Process.from_step(0, range(16), day), []
+    for call in (
+        compare_policies,
+        compare_policies,
+        lambda task, rules, steps: evaluate_gain(rules[0], task, steps),
+    ):
+        call(shop, [LEVELS["six"]], 1000)
+        loops += [each for each in env_of(shop).simulator.kept.values() if each.is_current]
+    assert len(loops) == 3 and loops[0] is loops[1] is loops[2]
+
+
+def test_a_slow_step_gets_a_smaller_default_budget(monkeypatch):
+    monkeypatch.setattr(RuleLoop, "pace", lambda loop, values: 2000.0)
+    assert compare_policies(SHOP, [LEVELS["six"]], seed=0).attrs["steps"] == 10_000
 
 
 def test_a_policy_cannot_be_told_from_itself():

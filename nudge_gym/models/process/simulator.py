@@ -123,6 +123,13 @@ class Simulator:
     @cached_property
     def found_cycle(self) -> Cycle | None:
         """That of a clock in the state, if the process states no period. The search compiles nothing."""
+        if (
+            "cycle" not in self.process.kept
+        ):  # A process that does not compile gets a new simulator for each call.
+            self.process.kept["cycle"] = self._find_cycle()
+        return self.process.kept["cycle"]
+
+    def _find_cycle(self) -> Cycle | None:
         rng = np.random.default_rng(0)
 
         def step(rows: Rows, actions: Rows) -> tuple[Rows, Rows, Rows]:
