@@ -150,7 +150,7 @@ BRANCHES = {
     rng.negative_binomial(2, 0.5); rng.choice(TABLE, p=(0.5, 0.2, 0.3)); rng.choice(W); rng.choice(K + 1); rng.multinomial(4, [0.5, 0.2, 0.3])[K]""",
     "F": """F + F; F - I; F * F; F / 4; I / I; F // 0.75; F % 1.5; -F; abs(F); min(F, F); max(F, I); F if B else I; float(I)
     round(F / 3, 1); round(F * 1.005, 2); math.fabs(F); math.fmod(F, 2); math.sqrt(abs(F)); sum([F, F, I]); PRICES[I]; PRICES.get(I, F)
-    Tank.half(F); Tank(1).half(F); np.float64(I); V[K]; V.sum(); V.mean(); V.min(); V.max(); G[K, K]; G.max(); D.sum(); D.max(); np.round(F, 1)
+    Tank.half(F); Tank(1).half(F); np.float64(I); V[K]; V.sum(); V.mean(); np.median(V); np.median(D); V.min(); V.max(); G[K, K]; G.max(); D.sum(); D.max(); np.round(F, 1)
     V[I]; round(V[K] / 3, 1); V.sum().round(1); np.clip(F, -1, 1); np.where(B, F, I) + 0; np.interp(F, EDGES, TABLE); min(V); np.floor(F)
     np.where(M, np.inf, V).min() > 0; rng.random(); rng.uniform(-1, 2); rng.normal(F, 2); rng.standard_normal(); rng.exponential(2)
     rng.gamma(0.5, 2); rng.beta(2, 0.5); rng.weibull(1.5); rng.triangular(0, 1, 3); rng.lognormal(0, 0.5); rng.standard_exponential()
@@ -171,7 +171,7 @@ BRANCHES = {
     np.subtract(V, F); np.multiply(V, W); np.divide(W, 2); np.roll(V, I); np.roll(V, -1); np.append(V[1:], F); np.concatenate([V[2:], V[:2]])
     np.hstack([F, V[:-1]]); np.cumsum(V); np.sort(V); np.flip(V); V[W % N]; V.take(np.argsort(V)); G.sum(axis=1) * 1.0; G.mean(1); G[:, K] + 0.0
     G.T[K] + 0.0; G[np.arange(N), W % 3] + 0.0; G.min(-1) + 0.0; np.zeros(N); np.ones(N); np.full(N, F) + 0.0; np.zeros_like(V); np.ones_like(V)
-    np.full_like(V, I); np.linspace(0, 1, N); np.array([F for _ in range(N)], float); np.asarray(W, float); W.astype(float); ROWS[s.mode]
+    np.full_like(V, I); np.linspace(0, 1, N); np.tile(V, 2)[1:N + 1]; np.delete(np.append(V, F), I); np.divide(V, w, out=np.zeros(N), where=w != 0); np.array([F for _ in range(N)], float); np.asarray(W, float); W.astype(float); ROWS[s.mode]
     np.diff(np.append(V, F)); np.minimum.accumulate(V); np.maximum.accumulate(V); np.add.accumulate(V); np.eye(N)[K]; WEIGHTS * 2; copy.copy(V)
     np.bincount(W % N, V, N); np.interp(V, EDGES, EDGES * 2); bump(V + 0, F); rng.random(N); rng.normal(V, 2); rng.standard_normal(N)
     rng.uniform(V, 9); rng.exponential(abs(V)); rng.permutation(V); rng.choice(V, N)""",
@@ -181,7 +181,7 @@ BRANCHES = {
     np.repeat(W, 2)[:N]; np.round(W * 7, -1); W if B else W; rng.poisson(abs(V) % 4); rng.poisson(2, N); rng.binomial(abs(W) % 9, 0.5); rng.integers(0, 3, N)
     rng.permutation(N); rng.choice(N, N, replace=False, p=np.ones(N) / N); rng.multinomial(5, np.ones(N) / N)""",
     "M": """V > F; W <= W; V == V; W != I; ~M; M & M; M | M; M ^ M; M + M; np.logical_not(W); np.logical_and(M, W); np.logical_or(M, M); W.astype(bool)
-    np.logical_xor(M, M); np.isnan(V / W); np.isinf(V / W); np.isfinite(V / W); np.less(V, W); np.less_equal(V, W); np.greater(V, F); np.equal(W, W)
+    np.logical_xor(M, M); np.isnan(V / W); np.isinf(V / W); np.isfinite(V / W); np.less(V, W); np.isin(W, L); np.less_equal(V, W); np.greater(V, F); np.equal(W, W)
     np.greater_equal(W, I); np.not_equal(W, I); (G > 0).any(axis=1); (G > 0).all(1); np.arange(N) < I; np.zeros(N, bool); rng.random(N) < 0.5""",
     "G": """G + G; G * F; G - V[:, None]; G + np.array(L); np.roll(G, 1, axis=1); np.roll(G, I, 0); np.roll(G, 1); G[::-1]; G[W % N]; G[:, [2, 0, 1]]
     G.cumsum(axis=0); G.cumsum(1); np.column_stack([V, G[:, 1:]]); np.stack([V, W, V], axis=1); np.vstack([G[1:], L]); np.hstack([G[:, 1:], V[:, None]])
@@ -214,6 +214,9 @@ BRANCHES = {
     try: >> t += PRICES[I] >> S > except KeyError: >> S > else: >> S > finally: >> j += 1; try: >> t += L[I] + V[I * 9] > except (IndexError, KeyError) as error: >> S
     for n in range(K + 1): >> try: >>> t += mix(1) // (n - a) >> except ArithmeticError: >>> continue >> t += 1
     match I % 4, s.mode: >> case 0, Mode.ON: >>> S >> case (1 | 2) as n, _ if B: >>> t += n >> case _: >>> S
+    tanks = [Tank(I), Tank(I), Tank(1)] > tanks[K].level += I > tanks[K].fill(I) > t += tanks[K].level + 3 * tanks[0].level
+    grid = [[I, 1], [2, I], [3, 4]] > e = grid[K] > e[a % 2] -= I > e.reverse() > t += len(e) + sum(grid[K]) + grid[0][0] + (e == [1, 2])
+    books = ({'p': I, 'v': V + 0.0}, {'p': 1, 'v': v + 1.0}) > books[K % 2]['p'] += I > books[a % 2]['v'][0] = F > t += books[0]['p'] + books[1]['v'][0]
     def pay(amount): >> nonlocal t >> t += amount > pay(F) > pay(I); k = None > if B: >> k = I > if k is not None: >> t += k""",
 }
 TYPES = re.compile(r"(?<![\w.'])([IFBKVWMGDLTAS])(?![\w'])")

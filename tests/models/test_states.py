@@ -128,6 +128,15 @@ def test_a_label_survives_pickling_and_tells_keys_apart():
     assert frozen({"a": 1}) != frozen({"b": 1})
 
 
+def test_a_model_whose_keys_are_no_identifiers_is_saved_and_read(tmp_path):
+    def step(_state, _action, rng):
+        return {"on hand": rng.integers(2, size=2), "class": 0}, 1
+
+    model = SMDP.from_process(Process.from_step({"on hand": np.zeros(2, int), "class": 0}, [0], step))
+    model.save(tmp_path / "model.npz")
+    assert list(SMDP.read(tmp_path / "model.npz").states) == list(model.states)
+
+
 def stocking(state, action, rng):
     state["shelves"] += action["ship"] * action["open"]
     sold = np.minimum(state["shelves"], rng.random(3) < 0.5)

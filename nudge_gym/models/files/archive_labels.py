@@ -3,6 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,8 @@ def _named(label: Any) -> Any:
         parts = [_named(getattr(label, name)) for name in names]
     else:
         return label
-    return (
-        dict(zip(names, parts, strict=True)) if names and not any(n.startswith("_") for n in names) else parts
-    )
+    are_fields = all(name.isidentifier() and not iskeyword(name) and name[0] != "_" for name in names)
+    return dict(zip(names, parts, strict=True)) if names and are_fields else parts
 
 
 def as_json(content: Any) -> NDArray[np.uint8]:

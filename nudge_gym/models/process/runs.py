@@ -207,7 +207,7 @@ class RuleLoop:
         found: Rows,
         stop: threading.Event,
     ) -> None:
-        """Fill ``found`` with each copy's totals over stretches of these lengths."""
+        """Fill ``found`` with each copy's totals over batches of these lengths."""
         place, numbers = _unshared([0, copies.time]), np.array(list(values.values()), float)
         rows, totals, count = _unshared(copies.rows), _unshared(found[0]), len(copies.rows)
         addresses = [each.ctypes.data for each in (place, rows, copies.streams, totals, numbers)]

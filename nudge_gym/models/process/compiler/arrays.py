@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from nudge_gym.models.process.compiler import indexing, library, reductions, shapes
+from nudge_gym.models.process.compiler import indexing, library, memory, reductions, shapes
 from nudge_gym.models.process.compiler.arithmetic import as_number, fold, is_below, rounded, unary
 from nudge_gym.models.process.compiler.broadcasting import (
     FLOATS,
     as_array,
     assign,
     elementwise,
+    fixed,
     retyped,
 )
 from nudge_gym.models.process.compiler.containers import is_array, is_sequence, items_of, truth
@@ -39,7 +40,9 @@ OLD_NUMPY = np.lib.NumpyVersion(np.__version__) < "2.1.0"
 def _ufunc(translate: Callable[..., Any], inputs: int) -> Intrinsic:
     """``translate(m, *numbers)``, applied entry by entry."""
 
-    def apply(m: Machine, *operands: Any, out: Any = None) -> Any:
+    def apply(m: Machine, *operands: Any, out: Any = None, where: Any = True) -> Any:
+        if where is not True and out is None:
+            raise Refusal("it gives a ufunc where= without out=", "Use np.where.")
         if len(operands) != inputs:
             raise Refusal("it gives a ufunc its output by position", "Write out=.")
         result = elementwise(
@@ -49,7 +52,9 @@ def _ufunc(translate: Callable[..., Any], inputs: int) -> Intrinsic:
             return result
         target = as_array(m, out)
         m.require(bool(promoted(target.kinds, as_array(m, result).kinds) & target.kinds))
-        assign(m, target, result)
+        assign(
+            m, target, result if where is True else elementwise(m, partial(_one_of, m), where, result, target)
+        )
         return out
 
     return Intrinsic(apply)
@@ -254,6 +259,27 @@ def _repeat(a: Any, repeats: Any) -> Any:
     return np.ravel(a)[_repeated_places(np.size(a), repeats)]
 
 
+def _tile(m: Machine, a: Any, reps: Any) -> Any:
+    if is_constant(a, reps):
+        return shapes.made_by(np.tile, m, a, reps)
+    array = fixed(as_array(m, a))
+    places = shapes.made_by(np.tile, m, np.arange(math.prod(array.shape)).reshape(array.shape), reps)
+    return indexing.get_item(m, memory.flattened(m, array), places)
+
+
+def _delete(arr: Any, obj: Any) -> Any:
+    flat = np.ravel(arr)
+    library.require(-len(flat) <= obj < len(flat))
+    places = np.arange(len(flat) - 1)
+    return flat[places + (places >= range(len(flat))[obj])]
+
+
+def _median(a: Any) -> Any:
+    ordered = np.sort(np.ravel(a))
+    library.require(ordered[-1] == ordered[-1])
+    return (float(ordered[(len(ordered) - 1) // 2]) + ordered[len(ordered) // 2]) / 2
+
+
 def _tolist(m: Machine, a: Any) -> Any:
     def converted(item: Any) -> Any:
         if isinstance(item, Maybe):
@@ -381,6 +407,12 @@ FUNCTIONS: dict[Any, Any] = {
     np.ptp: lambda a, axis=None: np.max(a, axis) - np.min(a, axis),
     np.average: _average,
     np.sort: _sort,
+    np.tile: Intrinsic(_tile),
+    np.delete: _delete,
+    np.median: _median,
+    np.isin: lambda element, test_elements: np.equal(
+        np.asarray(element)[..., None], np.ravel(test_elements)
+    ).any(-1),
     np.diff: _diff,
     np.interp: _interp,
     np.bincount: _bincount,

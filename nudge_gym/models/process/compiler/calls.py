@@ -14,12 +14,20 @@ import numpy as np
 
 from nudge_gym.models.process.compiler.arithmetic import FAILED, as_number, compare, fold, is_listed, pick
 from nudge_gym.models.process.compiler.arrays import ALL_FUNCTIONS, ALL_METHODS, OF_SCALARS, PROPERTIES
-from nudge_gym.models.process.compiler.containers import element, fixed_items, in_range, pairs_of, position
+from nudge_gym.models.process.compiler.containers import (
+    element,
+    fixed_items,
+    in_range,
+    on_each,
+    pairs_of,
+    position,
+)
 from nudge_gym.models.process.compiler.machine import Machine
 from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
     EXACT_BELOW,
     LIBRARIES,
+    Among,
     Array,
     Bound,
     Choice,
@@ -45,7 +53,7 @@ from nudge_gym.models.process.draws import is_jitted
 
 OWN = "nudge_gym.models.process."
 """The modules of the translator and the kernels, which do not change, and which a note does not point into."""
-PURE = {str, frozenset, np.dtype, np.broadcast_shapes, np.tile, np.median, np.quantile}
+PURE = {str, frozenset, np.dtype, np.broadcast_shapes, np.quantile}
 """Further functions that Python can apply at once, if their arguments are constant."""
 TABLE_LENGTH, TABLE_SECONDS = 256, 0.2
 """Beyond a table of this length, or what this time allows, a recursive function is left to Python."""
@@ -69,6 +77,12 @@ def is_own(namespace: dict[str, Any]) -> bool:
 def attribute(m: Machine, owner: Any, name: str) -> Any:
     if isinstance(owner, Unusable):
         raise unknown("", owner)
+    if isinstance(owner, Among):
+        first = owner.options[0]
+        is_method = callable(inspect.getattr_static(first.kind, name, None))
+        if is_method and isinstance(found := attribute(m, first, name), Bound) and found.owner is first:
+            return Bound(found.function, owner)
+        return on_each(m, owner, lambda one: attribute(m, one, name))
     if isinstance(owner, Array) and name in PROPERTIES:
         return m.call(PROPERTIES[name], owner)
     if isinstance(owner, Items | Ref) and name == "__class__":
@@ -78,9 +92,9 @@ def attribute(m: Machine, owner: Any, name: str) -> Any:
     if has_attributes(owner) and name in (attributes := dict(pairs_of(m, owner))):
         return attributes[name]
     if isinstance(owner, Choice):
-        found = [attribute(m, each, name) if hasattr(each, name) else FAILED for each in owner.options]
-        if is_constant(*found):
-            return pick(m, owner.index, found)
+        values = [attribute(m, each, name) if hasattr(each, name) else FAILED for each in owner.options]
+        if is_constant(*values):
+            return pick(m, owner.index, values)
         owner_kind = type(owner.options[0])
     else:
         owner_kind = kind_of(owner)
@@ -113,6 +127,9 @@ def attribute(m: Machine, owner: Any, name: str) -> Any:
 
 
 def set_attribute(m: Machine, owner: Any, name: str, value: Any) -> None:
+    if isinstance(owner, Among):
+        on_each(m, owner, lambda one: set_attribute(m, one, name, value))
+        return
     member = inspect.getattr_static(kind_of(owner), name, None)
     if isinstance(member, property) and member.fset is not None:
         m.call(member.fset, owner, value)

@@ -3,7 +3,8 @@
 import dataclasses
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -30,9 +31,11 @@ from nudge_gym.models.process.compiler.values import (
     INTEGER_TYPES,
     REAL,
     WHOLE,
+    Among,
     Array,
     Choice,
     Cursor,
+    DeadEnd,
     Generator,
     Items,
     Maybe,
@@ -277,6 +280,26 @@ def choose(m: Machine, flag: Any, yes: Any, no: Any) -> Any:
     return joined.stack[0]
 
 
+def on_each(m: Machine, among: Among, translate: Callable[[Ref], Any]) -> Any:
+    """Translate something once for each object that it may be, and join the results."""
+    heap = m.heap
+    paths = []
+    for place, option in enumerate(among.options, 1):
+        is_last = place == len(among.options)
+        m.block, others = (
+            (m.block, m.block) if is_last else m.fork(compare(m, operator.lt, among.index, place))
+        )
+        m.heap = dict(heap)
+        with suppress(DeadEnd):
+            result = translate(option)
+            paths.append(Path(m.block, m.heap, {}, [result]))
+        m.block = others
+    joined = join(m, paths)
+    m.block = joined.block
+    m.heap = joined.heap
+    return joined.stack[0]
+
+
 def as_index(m: Machine, value: Any) -> Any:
     value = as_number(m, value)
     m.require(bool(kinds_of(value) & INTEGER_TYPES))
@@ -331,6 +354,10 @@ def get_item(m: Machine, container: Any, index: Any) -> Any:
     if not is_sequence(container):
         raise unknown("looks up", container, index)
     place = in_range(m, length(m, container), index)
+    if isinstance(container, Items | Ref) and not is_constant(index) and not m.in_own_code:
+        options = listed(m, container)
+        if all(isinstance(each, Ref) and each.kind is kind_of(options[0]) for each in options):
+            return Among(place, options)
     is_plain = isinstance(container, Items | Ref) and type(index) is int and index >= 0
     return element(m, container, index if is_plain else place)
 

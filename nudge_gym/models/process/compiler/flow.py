@@ -16,10 +16,11 @@ from nudge_gym.models.process.compiler.calls import bind, is_own, resolve
 from nudge_gym.models.process.compiler.instructions import Instructions
 from nudge_gym.models.process.compiler.joining import Path, join
 from nudge_gym.models.process.compiler.machine import Machine, TooLong
-from nudge_gym.models.process.compiler.operators import is_same
+from nudge_gym.models.process.compiler.operators import is_same, resolved
 from nudge_gym.models.process.compiler.values import (
     RAISED,
     REFUSED,
+    Among,
     Closure,
     Cursor,
     DeadEnd,
@@ -44,6 +45,12 @@ NARROWING = ("CALL", "BUILD", "RETURN", "COMPARE", "POP_JUMP", "TO_BOOL", "JUMP_
 def call(m: Machine, function: Any, /, *given: Any, **keywords: Any) -> Any:
     arguments = list(given)
     target = resolve(m, function, arguments, keywords)
+    if isinstance(target, Intrinsic) or is_own(target.namespace):
+        if arguments and isinstance(arguments[0], Among):
+            return containers.on_each(
+                m, arguments[0], lambda one: call(m, target, one, *arguments[1:], **keywords)
+            )
+        arguments = [resolved(m, each) for each in arguments]
     if isinstance(target, Intrinsic):
         try:
             _signature(target.function).bind(m, *arguments, **keywords)
@@ -72,6 +79,18 @@ def drive(m: Machine, generator: Generator, consume: Callable[[Any], Any]) -> No
 
 
 _signature = lru_cache(256)(inspect.signature)
+
+
+def _whole_operands(instruction: dis.Instruction) -> int:
+    """How many values on the stack an instruction uses as wholes, and does not just reach into."""
+    name = instruction.opname
+    if name in ("BUILD_TUPLE", "BUILD_LIST"):
+        return instruction.arg or 0
+    if name in ("COMPARE_OP", "CONTAINS_OP") or (name == "BINARY_OP" and instruction.argrepr != "[]"):
+        return 2
+    return int(
+        name.startswith(("GET_ITER", "UNPACK", "TO_BOOL", "POP_JUMP", "LIST_", "UNARY", "RETURN_VALUE"))
+    )
 
 
 class Frame(Instructions):
@@ -204,6 +223,9 @@ class Frame(Instructions):
             )
             taken = self.pop(min(count, len(self.stack)))
             self.stack += [as_number(m, each) if isinstance(each, Wide) else each for each in taken]
+        if not self._is_own and (count := _whole_operands(instruction)):
+            taken = [resolved(m, each) for each in self.stack[-count:]]
+            self.stack[-count:] = taken
         if name in ("RETURN_VALUE", "RETURN_CONST"):
             value = self.stack.pop() if name == "RETURN_VALUE" else instruction.argval
             self._send(self._end, Path(m.block, m.heap, {}, [value]))

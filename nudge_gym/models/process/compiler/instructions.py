@@ -225,7 +225,7 @@ class Instructions:
 
     def store_attr(self, i: Any) -> None:
         value, owner = self.pop(2)
-        set_attribute(self.m, owner, i.argval, value)
+        set_attribute(self.m, owner, i.argval, operators.resolved(self.m, value))
 
     # Operators
 
@@ -334,7 +334,7 @@ class Instructions:
 
     def store_subscr(self, _: Any) -> None:
         value, container, index = self.pop(3)
-        operators.set_item(self.m, container, index, value)
+        operators.set_item(self.m, container, index, operators.resolved(self.m, value))
 
     def store_slice(self, i: Any) -> None:
         self.apply(_slice, 2)

@@ -25,6 +25,7 @@ from nudge_gym.models.process.compiler.memory import promoted
 from nudge_gym.models.process.compiler.reductions import along, any_of, matmul
 from nudge_gym.models.process.compiler.shapes import own
 from nudge_gym.models.process.compiler.values import (
+    Among,
     Choice,
     Optional,
     Ref,
@@ -45,7 +46,7 @@ def operate(m: Machine, op: Operator, a: Any, b: Any) -> Any:
     if is_number(a) and is_number(b):
         return arithmetic.binary(m, op, a, b)
     if is_array(a) or is_array(b):
-        if is_constant(a, b):
+        if is_constant(a, b) and op is not operator.truediv:  # Folding would take infinity for an error.
             return own(m, fold(m, op, a, b))
         if op is operator.matmul:
             return matmul(m, a, b)
@@ -146,6 +147,8 @@ def is_same(m: Machine, a: Any, b: Any) -> Any:
 
 
 def get_item(m: Machine, container: Any, index: Any) -> Any:
+    if isinstance(container, Among):
+        return containers.on_each(m, container, lambda one: resolved(m, get_item(m, one, index)))
     is_of_numbers = is_array(container) and not is_of_objects(container) and not _is_of_names(container)
     return (indexing if is_of_numbers else containers).get_item(m, container, index)
 
@@ -156,4 +159,12 @@ def _is_of_names(array: Any) -> bool:
 
 
 def set_item(m: Machine, container: Any, index: Any, value: Any) -> None:
-    (indexing if is_array(container) else containers).set_item(m, container, index, value)
+    if isinstance(container, Among):
+        containers.on_each(m, container, lambda one: set_item(m, one, index, value))
+    else:
+        (indexing if is_array(container) else containers).set_item(m, container, index, value)
+
+
+def resolved(m: Machine, value: Any) -> Any:
+    """For one among several objects, a copy of it. None of them may change afterwards."""
+    return containers.on_each(m, value, lambda one: one) if isinstance(value, Among) else value

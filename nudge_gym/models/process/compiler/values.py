@@ -107,6 +107,14 @@ class Ref(Symbol):
 
 
 @dataclass(frozen=True, eq=False)
+class Among(Symbol):
+    """One of some lists, dicts or objects of one kind, which may be changed through it."""
+
+    index: Any
+    options: tuple[Ref, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Array(Symbol):
     """A strided view of doubles in memory, which stands for an ``ndarray``.
 
