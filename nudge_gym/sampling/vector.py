@@ -162,7 +162,8 @@ class VectorSource(Copies):
         columns = self.codec.actions
         if columns.is_numeric:
             return columns.batch(actions)
-        return concatenate(columns.space, list(actions[:, 0]), create_empty_array(columns.space, self.copies))
+        empty: Any = create_empty_array(columns.space, self.copies)
+        return concatenate(columns.space, list(actions[:, 0]), empty)
 
     def _as_dict(self, infos: Any) -> dict[str, Any]:
         """``DictInfoToList`` gives an ``info`` for each copy."""

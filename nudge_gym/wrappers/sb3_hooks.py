@@ -33,8 +33,8 @@ def warn_if_sb3_waits() -> None:
 def refuse_resuming_unpaid() -> None:
     """For the first step of a wrapper whose ρ was never set, as a ``NudgingCallback`` would have done."""
     for frame, _ in walk_stack(sys._getframe()):
-        if frame.f_code.co_name == "evaluate_policy":
-            return
+        if frame.f_code.co_name in ("on_step", "on_rollout_start", "on_rollout_end"):
+            return  # A callback is stepping an environment of its own.
         model = frame.f_locals.get("self") if frame.f_code.co_name == "collect_rollouts" else None
         if model is not None and vars(model).get("nudging_state"):
             raise ValueError(
