@@ -1,10 +1,7 @@
 from . import envs as envs
 from .agents import OptimalNudgingAgent as OptimalNudgingAgent
 from .agents import RivalAgent as RivalAgent
-from .sampling.comparison import compare_policies as compare_policies
-from .sampling.evaluation import evaluate_gain as evaluate_gain
 from .agents import register_method as register_method
-from .agents import tune as tune
 from .agents.rules.entry import describe_policy as describe_policy
 from .agents.rules.entry import simple_rule as simple_rule
 from .agents.sb3 import GainEvalCallback as GainEvalCallback
@@ -26,6 +23,9 @@ from .models import evaluate as evaluate
 from .models import evaluate_measures as evaluate_measures
 from .models import price_ranges as price_ranges
 from .models import solve as solve
+from .sampling.comparison import compare_policies as compare_policies
+from .sampling.evaluation import evaluate_gain as evaluate_gain
+from .sampling.tuning import tune as tune
 from .search import Answer as Answer
 from .search import GainSearch as GainSearch
 from .wrappers import ContinuingWrapper as ContinuingWrapper

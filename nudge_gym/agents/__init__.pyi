@@ -5,5 +5,3 @@ from .learner import InnerLearner as InnerLearner
 from .learner import Learner as Learner
 from .method import Phase as Phase
 from .registry import register_method as register_method
-from .tuning import Tuned as Tuned
-from .tuning import tune as tune

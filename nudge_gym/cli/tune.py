@@ -31,6 +31,12 @@ def tune_command(
     steps: Annotated[
         str | None, typer.Option(metavar="N", help="The steps of all candidates together.")
     ] = None,
+    seconds: Annotated[
+        float | None, typer.Option(help="A budget of time, in place of steps or beside them.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="Run so many candidates side by side; -1 for all cores.")
+    ] = None,
     at_least: questions.AtLeast = None,
     at_most: questions.AtMost = None,
     seed: Seed = 0,
@@ -44,14 +50,20 @@ def tune_command(
     files: FileOptions,
 ) -> None:
     """Find the best parameters of a rule by simulation."""
-    from nudge_gym.agents import tune
     from nudge_gym.core.estimate import with_interval
     from nudge_gym.experiments.plots import check_picture
     from nudge_gym.experiments.trial_plots import plot_tuning
     from nudge_gym.sampling.process import is_plain_process
+    from nudge_gym.sampling.tuning import tune
 
     budget, given = None if steps is None else count(steps, "--steps"), dict(map(_values, vary or ()))
-    options: dict[str, Any] = {"seed": seed, "progress": True, **questions.levels(at_least, at_most)}
+    options: dict[str, Any] = {
+        "seed": seed,
+        "progress": True,
+        "seconds": seconds,
+        "n_jobs": jobs,
+        **questions.levels(at_least, at_most),
+    }
     if plot:
         check_picture(plot)
     with notes() as said:

@@ -8,7 +8,7 @@ import numpy as np
 from nudge_gym.experiments.plots import BLUE, ORANGE, new_figure, save_figure
 
 if TYPE_CHECKING:
-    from nudge_gym.agents.tuning import Tuned
+    from nudge_gym.sampling.tuning import Tuned
 
 PANELS_IN_ROW = 4
 SHOWN = 0.6

@@ -11,9 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nudge_gym.core.estimate import Sums, ratio_of
-from nudge_gym.core.limits import HOW_TO_REPORT as HOW_TO_REPORT
-from nudge_gym.core.limits import Limit as Limit
-from nudge_gym.core.limits import limits_of as limits_of
+from nudge_gym.core.limits import Limit
 from nudge_gym.core.transitions import Transitions
 
 Floats = NDArray[np.float64]

@@ -299,3 +299,63 @@ def test_a_rule_on_an_environment():
 def test_bad_tunings_are_refused(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         tune(SHOP, base_stock, **{"parameters": {"level": range(9)}, "steps": 10**5, "seed": 0, **arguments})
+
+
+def reorder(stock, s, S):
+    return S - stock if stock <= s else 0
+
+
+def month(stock, order, rng):
+    left = stock + order - rng.poisson(10)
+    return left, -(64 * (order > 0) + max(left, -9 * left))
+
+
+def test_a_condition_and_a_start_lead_to_the_published_reorder_points():
+    """Veinott and Wagner (1965) give (6, 40) at a cost of 35.02. The cost is nearly flat in S."""
+    store = Process.from_step(0, range(120), month)
+    ranges = {"s": range(-10, 60), "S": range(70)}
+    tuned = tune(store, reorder, ranges, 10**7, start={"s": 20, "S": 21}, where=lambda s, S: s < S, seed=0)
+    assert (tuned.tried.s < tuned.tried.S).all()
+    assert abs(tuned.parameters["s"] - 6) <= 1
+    assert tuned.estimate.gain == pytest.approx(-35.02, abs=0.15)
+    with pytest.raises(ValueError, match="does not meet the condition"):
+        tune(store, reorder, ranges, start={"s": 30, "S": 21}, where=lambda s, S: s < S)
+    with pytest.raises(ValueError, match="where takes 'level'"):
+        tune(store, reorder, ranges, where=lambda level: level > 0)
+
+
+def test_an_array_of_a_hundred_and_twenty_levels_is_tuned():
+    means = np.linspace(3, 12, 120)
+
+    def day(nothing, action, rng):
+        left = action["made"] - means - rng.uniform(-2, 2, 120)
+        return 0, -np.maximum(left, -3 * left).mean()
+
+    kitchen = Process.from_step(0, gym.spaces.Dict(made=gym.spaces.Box(0, 20, (120,))), day)
+    tuned = tune(
+        kitchen,
+        lambda _, levels: {"made": levels},
+        {"levels": gym.spaces.Box(0, 20, (120,))},
+        4 * 10**6,
+        seed=0,
+    )
+    assert np.abs(tuned.parameters["levels"] - (means + 1)).mean() < 0.25  # The newsvendor's quantile of 3/4
+
+
+class Picky(gym.Env):
+    observation_space, action_space = gym.spaces.Discrete(1), gym.spaces.Discrete(5)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        return 0, self.np_random.normal() - abs(action - 3), False, False, {"cost": 1}
+
+
+@pytest.mark.parametrize("options", [{"steps": 9000}, {"steps": 9000, "n_jobs": 2}, {"seconds": 0.5}])
+def test_a_candidate_that_raises_is_dropped_on_an_environment_too(options):
+    with pytest.warns(UserWarning, match="dropped"):
+        tuned = tune(Picky(), lambda _, level: level, {"level": range(-2, 8)}, seed=0, **options)
+    assert tuned.parameters == {"level": 3}
