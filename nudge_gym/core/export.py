@@ -5,6 +5,7 @@ import json
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,10 +24,16 @@ HEADER = '"""A policy from nudge-gym, which needs NumPy alone. Call ``act(observ
 FOOTER = '''
 
 POLICY = json.loads({data})
+MEMORY: dict = {{}}
 
 
-def act(observation: Any, mask: Any = None) -> Any:
-    """The action for one observation, or a process's state. A mask has a true flag for each available action."""
+def act(observation: Any, mask: Any = None, *, memory: dict | None = None, current: Any = None) -> Any:
+    """The action for one observation, or a process's state. A mask has a true flag for each available action.
+
+    A policy that remembers keeps its memory in ``MEMORY``, or in a dict that you give for each copy of the task. One
+    that corrects your rule needs that rule's action as ``current``.
+    """
+    POLICY.update(memory=MEMORY if memory is None else memory, current=current)
     usual = act_on_states if "labels" in POLICY else act_on_spaces
     return ACTS.get(POLICY["kind"], usual)(POLICY, observation, mask)
 '''
@@ -47,11 +54,17 @@ class Exported:
     def takes_states(self) -> bool:
         return self.data["kind"] == "labels" or "labels" in self.data
 
-    def seeded(self, seed: int | None) -> Callable[..., object]:
-        """``act``, whose random draws now follow from the seed, if there is one."""
+    def make(self) -> "Exported":
+        """The same policy with a blank memory of its own."""
+        return Exported(partial(self.act, memory={}), self.data)
+
+    def several(self, count: int) -> list["Exported"]:
+        return [self.make() for _ in range(count)]
+
+    def seed(self, seed: int | None) -> None:
+        """Let its random draws follow from the seed, if there is one."""
         if seed is not None:
             self.act.__globals__["RNG"] = np.random.default_rng([seed, 2])
-        return self.act
 
     def label_among(self, labels: Sequence[object], state: object, mask: Flags | None) -> object:
         """The action as one of a task's labels, to which the mask belongs. JSON has kept only their spelling."""

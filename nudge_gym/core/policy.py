@@ -57,6 +57,9 @@ class PolicyReader(Protocol):
         With None for ``home``, it is shown whatever the task gives.
         """
 
+    def from_rows(self, policy: Policy, home: object) -> Policy | None:
+        """A policy on the rows of ``home``, as it is. None unless that is this very process, observed alike."""
+
     def from_advice(self, predict: Callable[[Any], object], variables: list[dict[str, Any]]) -> Policy:
         """``predict`` goes from a log's variables to an action's label."""
 

@@ -270,6 +270,110 @@ def by_network(policy: Data, observations: np.ndarray, masks: np.ndarray | None)
     return chosen
 
 
+def features_of(features: Data, row: np.ndarray) -> np.ndarray:
+    """Each is an amount, an indicator, a wave or a nearness."""
+    offsets, scales = row[features["column"]] - features["origin"], np.array(features["scale"])
+    kinds = [
+        offsets * scales,
+        (offsets == 0) * scales,
+        np.sin(offsets * scales),
+        scales / (1 + np.abs(offsets)),
+    ]
+    return np.choose(np.array(features["kind"], int), kinds)
+
+
+def small_outputs(policy: Data, row: np.ndarray) -> np.ndarray:
+    """The outputs of no item, and then those of each item. Running means are kept in ``policy["memory"]``."""
+    if "blocks" not in policy:
+        policy["blocks"] = {
+            name: np.reshape(policy["weights"][name], size) for name, size in policy["shapes"].items()
+        }
+    blocks, inputs = policy["blocks"], policy["inputs"]
+    count, _, own_size = blocks["own"].shape
+    own = items = features_of(inputs["items"], row).reshape(count, own_size - 2)
+    totals = (items.sum(axis=0) / max(count, 1) - inputs["totals"]["origin"]) * inputs["totals"]["scale"]
+    shared = np.concatenate([features_of(inputs["shared"], row), totals])
+    if policy["remembers"]:
+        centre, slope, least = policy["rates"]
+        rates, memory = (centre + slope * blocks["rates"]).clip(least, 1) ** 2, policy["memory"]
+        means, item_means = memory.get("means", (0.0, 0.0))
+        means = means + rates * (shared - means)
+        item_means = item_means + rates[len(shared) - len(totals) :] * (items - item_means)
+        memory["means"] = means, item_means
+        shared, items = np.concatenate([shared, means]), np.hstack([items, item_means])
+    shared = np.concatenate([[1.0], shared])
+    outputs = blocks["readout"] @ np.concatenate([shared, np.maximum(blocks["hidden"] @ shared, 0)])
+    biases, context = np.split(blocks["context"] @ shared, [len(blocks["item_hidden"])])
+    hidden = np.maximum(items @ blocks["item_hidden"].T + biases, 0)
+    by_item = np.hstack([items, hidden]) @ blocks["item_readout"].T + context * (1 + blocks["own"][..., 1])
+    by_item += blocks["own"][..., 0] + np.einsum("iof,if->io", blocks["own"][..., 2:], own)
+    return np.concatenate([outputs, by_item.ravel()])
+
+
+def by_small_network(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """For one observation. Each part of the action is a choice among its levels' scores, or an amount."""
+    outputs, tuples = small_outputs(policy, observations[0])[policy["slots"]], np.array(policy["tuples"])
+    ruled = ruled_row(policy) if policy["corrects"] else None
+    ruled = tuples[int(ruled[0])] if ruled is not None and len(tuples) else ruled
+    action, totals = [], np.zeros(len(tuples))
+    for place, part in enumerate(policy["parts"]):
+        own = outputs[part["slot"] : part["slot"] + part["outputs"]]
+        centre = part["centre"] if ruled is None else ruled[place]
+        amount = np.clip(centre + part["span"] * own[0], part["low"], part["high"])
+        amount = part["nothing"] if len(own) == 2 and own[1] + policy["open"] < 0 else amount
+        if not (part["is_choice"] or len(tuples) or (masks is not None and part["flag"] >= 0)):
+            action.append(np.rint(amount) if part["is_whole"] else amount)
+            continue
+        levels = np.arange(part["low"], part["high"] + 1)
+        bonus = policy["bonus"] * policy["corrects"] * (levels == centre)
+        scores = own + bonus if part["is_choice"] else -((levels - amount) ** 2)
+        if len(tuples):
+            totals += scores[tuples[:, place].astype(int)]
+            continue
+        allowed = True if masks is None else masks[0, part["flag"] : part["flag"] + len(levels)]
+        action.append(levels[np.where(allowed, scores, -np.inf).argmax()])
+    if len(tuples):
+        action = [np.where(True if masks is None else masks[0], totals, -np.inf).argmax()]
+    return nearest_allowed(policy, np.array([action], float), masks)
+
+
+def ruled_row(policy: Data) -> np.ndarray:
+    """The action of the rule that the policy corrects."""
+    current, labels = policy["current"], policy.get("labels", {}).get("actions")
+    if current is None:
+        raise ValueError(
+            "This policy corrects your rule. Call act(observation, mask, current=...) with the rule's own action, "
+            'under the parameters in POLICY["parameters"].'
+        )
+    if labels is not None:
+        return np.array([list(map(key_of, labels)).index(key_of(current))], float)
+    return flattened(policy["action"], current)
+
+
+def by_chance(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """Each part of the action is uniform over its available levels, or over its range."""
+    action = np.asarray(RNG.uniform(*policy["ends"]))
+    action, starts = np.where(policy["whole"], np.rint(action), action), np.cumsum([0, *policy["levels"]])
+    for place in np.flatnonzero(policy["levels"]):
+        flags = 1 if masks is None else masks[0, starts[place] : starts[place + 1]]
+        action[place] = policy["low"][place] + (RNG.random(policy["levels"][place]) + flags).argmax()
+    return nearest_allowed(policy, action[None], masks)
+
+
+def by_mix(policy: Data, observations: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    """One of some small networks, drawn afresh in each state."""
+    chosen = policy["mixed"][drawn(policy["odds"])]
+    chosen.update(levels=policy["levels"], low=policy["low"])
+    return by_small_network(chosen, observations, masks)
+
+
+def nearest_allowed(policy: Data, action: np.ndarray, masks: np.ndarray | None) -> np.ndarray:
+    if masks is None or masks.shape[1] == sum(policy["levels"]):
+        return action
+    options = numbered(policy, np.flatnonzero(joint_flags(policy, masks)[0]))
+    return options[[np.abs(options - action).sum(axis=1).argmin()]]
+
+
 def drawn(odds: list[float]) -> int:
     return int(np.searchsorted(np.cumsum(odds)[:-1], RNG.random(), "right")) if len(odds) > 1 else 0
 
@@ -364,5 +468,12 @@ def act_on_labels(policy: Data, state: Any, mask: Any) -> Any:
     return as_label(policy["actions"][number if is_available else int(np.flatnonzero(mask)[0])])
 
 
-CHOOSERS: dict[str, Callable[..., np.ndarray]] = {"rule": by_rule, "table": by_table, "network": by_network}
+CHOOSERS: dict[str, Callable[..., np.ndarray]] = {
+    "rule": by_rule,
+    "table": by_table,
+    "network": by_network,
+    "small network": by_small_network,
+    "random": by_chance,
+    "mix": by_mix,
+}
 ACTS: dict[str, Callable[[Data, Any, Any], Any]] = {"advice": act_on_advice, "labels": act_on_labels}

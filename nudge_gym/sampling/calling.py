@@ -8,6 +8,7 @@ import numpy as np
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows, row_of
+from nudge_gym.core.export import Exported
 from nudge_gym.core.masks import AlreadyRead, Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.replicas import Replicas
@@ -118,7 +119,7 @@ class EachCopy(Policy):
 
     has_memory = True
 
-    def __init__(self, replicas: Replicas[Any], wrap: Callable[[Any], Policy]) -> None:
+    def __init__(self, replicas: Replicas[Any] | Exported, wrap: Callable[[Any], Policy]) -> None:
         self._replicas = replicas
         self._wrap = wrap
         self.takes_masks = wrap(replicas.make()).takes_masks

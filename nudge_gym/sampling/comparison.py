@@ -19,8 +19,8 @@ from nudge_gym.sampling.cycles import shortness
 from nudge_gym.sampling.evaluation import USUAL_CYCLES, Runnable, own_cost
 from nudge_gym.sampling.paired import Paired, compared, seeded_run
 from nudge_gym.sampling.policies import minimizes, opened
-from nudge_gym.sampling.process import RulePolicy
 from nudge_gym.sampling.reward_checks import CANCELS, EXPENSE_AS_COST, cancels, is_expense
+from nudge_gym.sampling.rules import RulePolicy
 from nudge_gym.sampling.tasks import as_source
 
 if TYPE_CHECKING:

@@ -124,6 +124,17 @@ class Reader:
             return self._rescaled(policy, own)
         return self._rescaled(Relabelled(policy, self._source, self._labels, labels, own), None)
 
+    def from_rows(self, policy: Policy, home: object) -> Policy | None:
+        here = self._process
+        if not (self._source.repeats_draws and here is not None and isinstance(home, ProcessEnv)):
+            return None
+        is_same = (
+            here.process is home.process
+            and here.actions == home.actions
+            and here.observation_space == home.observation_space
+        )
+        return policy.fresh() if is_same else None
+
     def from_advice(self, predict: Callable[[Any], object], variables: list[dict[str, Any]]) -> Policy:
         return self._rescaled(AdvisedPolicy(self._codec, predict, variables, base_of(self._source.env)), None)
 
@@ -192,8 +203,13 @@ class Reader:
         return self._rescaled(Predictor(self._codec, listed, True, takes_batches=True), None)
 
     def _from_export(self, exported: Exported) -> Policy:
-        data = exported.data
-        act = exported.seeded(self._source.seed)
+        exported.seed(self._source.seed)
+        if exported.data.get("remembers"):
+            return EachCopy(exported, self._from_one_export)
+        return self._from_one_export(exported)
+
+    def _from_one_export(self, exported: Exported) -> Policy:
+        data, act = exported.data, exported.act
         if data["kind"] == "advice":
             return self.from_advice(act, data["variables"])
         if not exported.takes_states or self._labels is None:

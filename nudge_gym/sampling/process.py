@@ -1,6 +1,6 @@
 """A ``Process`` as a source: any number of copies, from any state, on random numbers that can be repeated."""
 
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 from gymnasium import spaces
@@ -14,13 +14,23 @@ from nudge_gym.core.policy import Policy
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models.process.draws import Keys, mixed
+from nudge_gym.models.process.native import NativeKernels
 from nudge_gym.models.process.runs import Copies
 from nudge_gym.models.process.simulator import simulator_of
 from nudge_gym.models.process.statement import Process
 from nudge_gym.sampling.rules import Bound as Bound
-from nudge_gym.sampling.rules import RulePolicy
 from nudge_gym.sampling.source import OnStep, Source
 from nudge_gym.wrappers.renewal import is_bare
+
+
+@runtime_checkable
+class RunsCopies(Protocol):
+    """A policy that can take a whole run of a process by itself, in compiled code."""
+
+    def runs_on(self, source: "ProcessSource") -> bool: ...
+
+    def run(self, source: "ProcessSource", copies: Copies, sums: Sums) -> int:
+        """Move the copies on until the empty sums are full. Returns how many of its actions were unavailable."""
 
 
 class ProcessSource(Source):
@@ -85,13 +95,22 @@ class ProcessSource(Source):
 
     def run(self, policy: Policy, sums: Sums, on_step: OnStep | None = None) -> None:
         is_plain = on_step is None and type(sums) is Sums and not sums.steps
-        if not (isinstance(policy, RulePolicy) and policy.runs_alone and is_plain):
+        if not (isinstance(policy, RunsCopies) and is_plain and policy.runs_on(self)):
             return super().run(policy, sums, on_step)
         self.started, self._seen = False, None
-        self.replaced += policy.loop.run(self._standing, sums, policy.values)
-        self.started = True
+        self.replaced += policy.run(self, self._standing, sums)
+        self.started, self.starts = True, np.zeros(self.copies, bool)
         self.steps += sums.samples
         self.earned += sums.rewards.sum(), sums.costs.sum()
+
+    def native(self) -> NativeKernels | None:
+        """The process's compiled kernels, if their observations are this source's own."""
+        simulator = self.simulator
+        if isinstance(self.env, Unobserved) or simulator.sight.whole_state:
+            return None
+        rows = simulator.rows(simulator.samples)
+        given, raw = self.env.observe_many(rows).reshape(len(rows), -1), simulator.observations(rows)
+        return simulator.native() if given.shape == raw.shape and np.allclose(given, raw) else None
 
     def rows_and_keys(self, observations: Rows) -> tuple[Rows, Keys] | None:
         return (self.states, self.keys) if self.started and observations is self.observations else None

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from nudge_gym.core.columns import Rows
+from nudge_gym.core.estimate import Sums
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.replicas import Holder, Replicas
 from nudge_gym.envs.process import ProcessEnv
-from nudge_gym.models.process.runs import RuleLoop, loop_of
+from nudge_gym.models.process.runs import Copies, RuleLoop, loop_of
 from nudge_gym.sampling.source import Source
 
 
@@ -73,10 +74,12 @@ class RulePolicy(Policy):
             self._turns = InTurn(rule)
             self.loop = RuleLoop(task.simulator, self._turns, list(values))
 
-    @property
-    def runs_alone(self) -> bool:
+    def runs_on(self, source: Source) -> bool:
         """Whether ``loop`` is the whole policy, so that it can take whole runs."""
         return self._turns is None
+
+    def run(self, source: Source, copies: Copies, sums: Sums) -> int:
+        return self.loop.run(copies, sums, self.values)
 
     def __call__(self, observations: Rows, masks: Flags) -> Rows:
         if self._turns is not None:

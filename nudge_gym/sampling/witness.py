@@ -95,11 +95,21 @@ class Witness:
         self._count()
         if found := self.findings():
             return -math.inf, found
+        return (low, ties) if (ties := self.ties()) else self.bound(gain, low)
+
+    def ties(self) -> tuple[str, ...]:
+        """A caveat if every step paid alike, which says something only if the actions varied."""
+        self._count()
+        least, most = self._ratios
+        if self._samples >= LEAST_FOR_TIE and self._is_met and most - least <= TIE * abs(most) < math.inf:
+            return ((ALL_TIE if most else NO_REWARD).format(samples=self._samples),)
+        return ()
+
+    def bound(self, gain: float, low: float) -> tuple[float, tuple[str, ...]]:
+        """``judge`` without the signs that concern the task alone, for the samples of a single policy."""
+        self._count()
         if not self._cost:
             return low, ()
-        least, most = self._ratios
-        if self._samples >= LEAST_FOR_TIE and most - least <= TIE * abs(most) < math.inf:
-            return low, ((ALL_TIE if most else NO_REWARD).format(samples=self._samples),)
         caveats = (*self._drifting(), *self._seldom())
         return -math.inf if caveats else low - self._unseen_losses(gain - low), caveats
 

@@ -23,4 +23,8 @@ class NativeKernels(NamedTuple):
     @property
     def addresses(self) -> tuple[int, ...]:
         """In the order of the fields, with 0 for a kernel that is not needed."""
-        return tuple(ctypes.cast(kernel.run, ctypes.c_void_p).value or 0 if kernel else 0 for kernel in self)
+        return tuple(map(address_of, self))
+
+
+def address_of(kernel: Kernel | None) -> int:
+    return 0 if kernel is None else ctypes.cast(kernel.run, ctypes.c_void_p).value or 0

@@ -69,6 +69,16 @@ class Copies:
     def at_start(cls, simulator: Simulator, count: int, seed: Any = None) -> "Copies":
         return cls(simulator.starts(count, seed), streams_of(seed, count), 0, simulator.phases(count))
 
+    def moved_on(self, simulator: Simulator, sums: Sums, figures: Rows) -> int:
+        """Fill the sums from each stretch's figures for each copy, and count the unavailable actions among them."""
+        self.time += sums.length
+        sums.rewards = figures[..., REWARD]
+        sums.costs = figures[..., COST]
+        sums.measures = {name: figures[..., MEASURES + n] for n, name in enumerate(simulator.measures)}
+        sums.steps = sums.length
+        sums.samples = len(self.rows) * sums.length
+        return int(figures[..., REPLACED].sum())
+
 
 class RuleLoop:
     """Follows ``rule(observed, **parameters)``, which is compiled once for all values of its parameters.
@@ -165,8 +175,7 @@ class RuleLoop:
         lengths = np.diff(sums.edges).tolist()
         found = np.zeros((len(lengths), count, MEASURES + len(self.simulator.measures)))
         if threads is None:
-            cores = int(os.environ.get("NUMBA_NUM_THREADS", 0)) or _cores()
-            threads = min(cores, count * sums.length // STEPS_PER_THREAD)
+            threads = min(cores(), count * sums.length // STEPS_PER_THREAD)
         threads = max(1, min(threads if kernel else 1, count))
         shares = [slice(n * count // threads, (n + 1) * count // threads) for n in range(threads)]
 
@@ -182,11 +191,7 @@ class RuleLoop:
                     other.result()
             finally:
                 stop.set()
-        copies.time += sums.length
-        sums.rewards, sums.costs = found[..., REWARD], found[..., COST]
-        sums.measures = {name: found[..., MEASURES + n] for n, name in enumerate(self.simulator.measures)}
-        sums.steps, sums.samples = sums.length, count * sums.length
-        return int(found[..., REPLACED].sum())
+        return copies.moved_on(self.simulator, sums, found)
 
     def _use(self, values: Mapping[str, Any]) -> None:
         if not all(isinstance(value, Real) and abs(float(value)) < EXACT_BELOW for value in values.values()):
@@ -362,6 +367,10 @@ def _unshared(values: Any) -> NDArray[np.float64]:
     room = np.empty(given.size + 2 * margin)[margin:-margin].reshape(given.shape)
     room[...] = given
     return room
+
+
+def cores() -> int:
+    return int(os.environ.get("NUMBA_NUM_THREADS", 0)) or _cores()
 
 
 _cores = cache(cpu_count)

@@ -1,0 +1,259 @@
+"""Direct policy search: race several starts, and refine the best.
+
+A candidate is judged by the gain of a simulated run, on the same random numbers as its rivals. One start often fails:
+it settles on never ordering, on an oscillation, or where all candidates tie. So the search screens several, of
+different designs and optimisers, by successive halving (Jamieson and Talwalkar 2016, arXiv 1502.07943). The first round
+searches linear policies, and the survivors then grow a hidden layer. With few samples, there are fewer starts and no
+hidden layer.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nudge_gym.agents.learners.direct.cloning import cloned
+from nudge_gym.agents.learners.direct.designs import Design, Outline, designs_for, linear_network
+from nudge_gym.agents.learners.direct.evolution import MirroredSearch, by_cma, new_seed
+from nudge_gym.agents.learners.direct.fisher import sample_of
+from nudge_gym.agents.learners.direct.heads import searched_range
+from nudge_gym.agents.learners.direct.network import Network
+from nudge_gym.agents.learners.direct.policy import RandomPolicy
+from nudge_gym.agents.learners.direct.runners import UNSTABLE, Runner, Trace
+from nudge_gym.agents.learners.direct.settings import Settings
+from nudge_gym.agents.learners.direct.survey import Wandering, best_constant, memory_of
+from nudge_gym.core.allowance import Allowance
+from nudge_gym.core.policy import Policy
+from nudge_gym.sampling.source import LARGEST_OBSERVATION
+
+SURVEY_SHARE, PILOT_SHARE, PROBE_SHARE = 0.05, 0.06, 0.03
+"""Of what is left of a screening, the shares that find the best constant, a first policy, and the task's memory."""
+ROUNDS = ((0.5, 4), (0.55, 2), (1.0, 1))
+"""Each round's share of what is left, and how many starts go on from it."""
+SCORE_SHARE = 0.12
+"""The share of a round that scores its starts."""
+TRACES = 50
+"""A policy's own trace is taken if the budget would pay for so many."""
+LEAST_TRACE = 16
+CLONED_ROWS = 4096
+FROM_NOTHING = "from the best constant action"
+FROM_MIDDLE = "from the middle of the actions' range"
+FROM_RULE = "as a correction to the current rule"
+
+
+@dataclass
+class Start:
+    network: Network
+    origin: str
+    """Where it began, in words."""
+    trace: Trace | None = None
+    """The latest of this policy, or of one like it."""
+    uses_cma: bool = False
+    mirrored: MirroredSearch | None = None
+    """Set once its inputs are fixed, and it has any hidden layer that it will have."""
+    score: float = -math.inf
+
+
+class PolicySearch:
+    """``best`` is the best start so far, and ``constant`` the best constant action.
+
+    Attributes:
+        length: The steps of a candidate's run, which must outlast the task's memory.
+    """
+
+    def __init__(self, runner: Runner, task: Outline, rng: np.random.Generator, settings: Settings) -> None:
+        self.runner = runner
+        self.best: Start | None = None
+        self.constant: Network | None = None
+        self.length = settings.least_length
+        self._task = task
+        self._rng = rng
+        self._settings = settings
+        self._climber: Start | None = None
+        """The start that is being refined, which may for a time fall behind its earlier self."""
+
+    def screen(self, allowance: Allowance, teachers: Mapping[str, Policy]) -> None:
+        """Find the most promising start, if the budget allows any.
+
+        Some starts imitate the ``teachers``, which are given by name.
+        """
+        runner, settings = self.runner, self._settings
+        runner.measure_pace(allowance)
+        runs = self._runs(allowance)
+        if self.constant is None:
+            share = min(
+                max(SURVEY_SHARE, settings.survey_runs * runner.least_groups**0.5 / max(runs, 1)), 0.5
+            )
+            self.constant = best_constant(runner, allowance.part(share), self._rng, settings)
+        if self.constant is None or self._runs(allowance) < max(settings.least_runs, 7 * runner.least_groups):
+            return
+        designs = designs_for(self._task)
+        traces = {name: self._trace(policy) for name, policy in teachers.items()}
+        is_rich = runs >= settings.rich_runs
+        starts = self._from_teachers(designs, traces, is_rich)
+        if is_rich or not starts:
+            starts += self._from_nothing(designs, self.constant)
+        earlier = [] if self.best is None else [replace(self.best)]
+        if is_rich:
+            pilot = self._pilot(starts[0])
+            self._improve(pilot, allowance.part(PILOT_SHARE))
+            self._measure_memory(
+                pilot, allowance.part(PROBE_SHARE), self._runs(allowance) / (2 * len(starts))
+            )
+            earlier.append(pilot)
+        seats = self._runs(allowance) // (settings.runs_per_weight * starts[0].network.shared_size)
+        starts = starts[: max(min(seats, self._runs(allowance) // (20 * runner.least_groups)), 1)]
+        if not is_rich:
+            starts = self._round(starts, allowance, earlier)
+        for number, (share, kept) in enumerate(ROUNDS if is_rich else ()):
+            starts = [self._grown(start, 3 * runs) if number else start for start in starts]
+            if number == 1:
+                self._measure_memory(
+                    starts[0], allowance.part(PROBE_SHARE), self._runs(allowance) / (2 * len(starts))
+                )
+                starts += [self._imitation(starts[0], name, trace) for name, trace in traces.items()]
+            starts = self._round(starts, allowance.part(share), earlier)[:kept]
+            earlier = [replace(starts[0], mirrored=None)]
+        self.best = replace(starts[0], mirrored=None)
+        self._climber = starts[0]
+
+    def refine(self, allowance: Allowance, stretch: tuple[float, float]) -> None:
+        """Go on with the best start, through this stretch of the schedule from 0 to 1."""
+        if self.best is None:
+            return
+        self.runner.measure_pace(allowance)
+        runs = self._runs(allowance) / (stretch[1] - stretch[0])
+        climber = self._climber = self._grown(self._climber or self.best, runs)
+        if not stretch[0] and runs >= self._settings.rich_runs:
+            self._measure_memory(climber, allowance.part(PROBE_SHARE), runs / 4)
+        self._improve(climber, allowance.part(1 - SCORE_SHARE / 3), stretch)
+        self.best = self._ranked([replace(climber, mirrored=None), self.best], allowance)[0]
+
+    def _runs(self, allowance: Allowance) -> int:
+        """How many of the shortest runs it pays for."""
+        return allowance.expected_steps(self.runner.pace) // self._settings.least_length
+
+    def _from_teachers(
+        self, designs: list[Design], traces: Mapping[str, Trace], is_rich: bool
+    ) -> list[Start]:
+        """Corrections to the user's rule. With few samples, also linear imitations; with many, those come later."""
+        starts = []
+        for design in designs[: 2 if is_rich else 1] if self.runner.can_correct else ():
+            trace = next(iter(traces.values()))
+            network = linear_network(self._task, design, trace, self.runner.rule_parameters)
+            starts += [
+                Start(network, FROM_RULE, trace, uses_cma) for uses_cma in (False, True)[: 1 + is_rich]
+            ]
+        for name, trace in traces.items() if not is_rich else ():
+            for design in sorted(designs[:2], key=lambda design: not design.remembers):
+                network = linear_network(self._task, design, trace)
+                network = cloned(network, sample_of(network, trace, CLONED_ROWS, self._rng))
+                starts.append(Start(network, f"from an imitation of {name}", trace))
+        return starts
+
+    def _from_nothing(self, designs: list[Design], constant: Network) -> list[Start]:
+        """CMA-ES needs its candidates to meet the same random numbers, which the copies of a black box do not."""
+        random = RandomPolicy(self.runner.codec, new_seed(self._rng))
+        trace = self._trace(Wandering(self.runner.policy(constant), random))
+        return [
+            Start(linear_network(self._task, design, trace), FROM_NOTHING, trace, uses_cma)
+            for design in designs
+            for uses_cma in (True, False)[self.runner.least_groups > 1 :]
+        ]
+
+    def _pilot(self, first: Start) -> Start:
+        """The likeliest design, but from the middle of the actions' range: the best constant is often at a dead end."""
+        shape = first.network.shape
+        if shape.corrects:
+            return replace(first)
+        heads = shape.heads._replace(parts=shape.heads.parts.copy())
+        heads.parts["centre"] = np.mean(searched_range(heads.parts["low"], heads.parts["high"]), axis=0)
+        network = Network(shape._replace(heads=heads), first.network.weights)
+        return Start(network, FROM_MIDDLE, first.trace, uses_cma=self.runner.least_groups == 1)
+
+    def _imitation(self, like: Start, name: str, trace: Trace) -> Start:
+        """A network of the same design as another, with a hidden layer, fitted to a teacher's actions."""
+        shape, settings = like.network.shape, self._settings
+        blank = Network.linear(shape.inputs, shape.heads).recentred(trace.observations)
+        blank = blank.with_memory() if shape.remembers else blank
+        network = blank.with_hidden(settings.hidden, settings.item_hidden, trace.observations, self._rng)
+        network = cloned(network, sample_of(network, trace, CLONED_ROWS, self._rng))
+        mirrored = MirroredSearch(network, settings.later_spread, settings)
+        return Start(network, f"from an imitation of {name}", trace, mirrored=mirrored)
+
+    def _grown(self, start: Start, runs: float) -> Start:
+        """Scaled on its own states, and with a hidden layer if so many runs can search one."""
+        if start.mirrored is not None:
+            return start
+        network, settings, trace = start.network, self._settings, start.trace
+        if runs >= TRACES * self.runner.traced_copies or trace is None:
+            trace = self._trace(self.runner.policy(network))
+        if not (network.shape.hidden or network.shape.item_hidden) and np.isfinite(trace.observations).all():
+            series = trace.later().observations
+            rows = series.reshape(-1, series.shape[2])
+            network = network.recentred(series).unsaturated(rows[:: len(rows) // CLONED_ROWS + 1])
+            wider = network.with_hidden(settings.hidden, settings.item_hidden, series, self._rng)
+            network = wider if runs >= settings.runs_per_weight * wider.shared_size else network
+        return Start(
+            network, start.origin, trace, mirrored=MirroredSearch(network, settings.later_spread, settings)
+        )
+
+    def _round(self, starts: list[Start], allowance: Allowance, others: Sequence[Start]) -> list[Start]:
+        """Give each start an equal share, and rank them with some others."""
+        work = allowance.part(1 - SCORE_SHARE * (len(starts) + len(others) > 1))
+        for place, start in enumerate(starts):
+            self._improve(start, work.part(1 / (len(starts) - place)))
+        return self._ranked([*starts, *others], allowance)
+
+    def _improve(self, start: Start, allowance: Allowance, stretch: tuple[float, float] = (0.0, 1.0)) -> None:
+        runner, settings = self.runner, self._settings
+        runner.is_settled = start.mirrored is not None
+        if start.mirrored is not None:
+            start.mirrored.run(runner, allowance, self.length, self._rng, start.trace, stretch)
+            start.network = start.mirrored.network
+        elif start.uses_cma:
+            start.network = by_cma(start.network, runner, allowance, self.length, self._rng, settings)
+        else:
+            spread = (
+                settings.first_spread
+                if start.origin in (FROM_NOTHING, FROM_MIDDLE)
+                else settings.later_spread
+            )
+            has_two_parts = self._runs(allowance) > 2 * TRACES * runner.traced_copies
+            for share, end in ((0.4, 0.5), (1.0, 1.0))[not has_two_parts :]:
+                search = MirroredSearch(start.network, spread, settings, is_ranked=True)
+                search.run(runner, allowance.part(share), self.length, self._rng, start.trace, (0.0, end))
+                start.network, spread = search.network, search.spread
+                if share < 1:  # A poor policy's states gave the first scales.
+                    start.trace = self._trace(runner.policy(start.network))
+                    start.network = start.network.recentred(start.trace.later().observations)
+
+    def _ranked(self, starts: list[Start], allowance: Allowance) -> list[Start]:
+        """From the best on. If the budget allows no trial, as they are."""
+        steps = allowance.expected_steps(self.runner.pace) // len(starts)
+        if len(starts) == 1 or steps < self._settings.least_length * self.runner.source.copies:
+            return starts
+        seed = new_seed(self._rng)
+        for start in starts:
+            start.score = self.runner.score(start.network, steps, seed)
+        return sorted(starts, key=lambda start: -start.score)
+
+    def _trace(self, policy: Policy) -> Trace:
+        """Under a policy that runs away until the task fails, a shorter one."""
+        length, seed = self.length, new_seed(self._rng)
+        while length > LEAST_TRACE:
+            with suppress(*UNSTABLE):
+                trace = self.runner.trace(policy, length, seed)
+                if np.abs(trace.observations).max() < LARGEST_OBSERVATION:
+                    return trace
+            length //= 4
+        return self.runner.trace(policy, length, seed)
+
+    def _measure_memory(self, start: Start, allowance: Allowance, runs: float) -> None:
+        """Set the length of a run, but so that these many short runs still give enough generations."""
+        settings = self._settings
+        memory = memory_of(start.network, self.runner, allowance, self._rng)
+        longest = runs * settings.least_length / (settings.least_generations * settings.population)
+        self.length = int(max(min(settings.memories * memory, longest), settings.least_length))

@@ -1,0 +1,122 @@
+"""A first look at a task: its best constant action, the scales of its observations, and how long it remembers."""
+
+import numpy as np
+
+from nudge_gym.agents.learners.direct.designs import NO_ITEMS
+from nudge_gym.agents.learners.direct.evolution import by_cma, generation_for, new_seed
+from nudge_gym.agents.learners.direct.heads import SPANS_IN_RANGE, Reading, choose_heads
+from nudge_gym.agents.learners.direct.inputs import NO_INPUTS
+from nudge_gym.agents.learners.direct.network import Network
+from nudge_gym.agents.learners.direct.policy import RandomPolicy
+from nudge_gym.agents.learners.direct.runners import UNSTABLE, Runner
+from nudge_gym.agents.learners.direct.settings import Settings
+from nudge_gym.core.allowance import Allowance
+from nudge_gym.core.columns import Rows
+from nudge_gym.core.masks import Flags
+from nudge_gym.core.policy import Policy
+
+NO_LABELS = np.zeros((0, 0))
+MOST_CONSTANTS = 128
+"""The constant actions that are raced by successive halving. CMA-ES goes on from the winner, if there are others."""
+RANDOM_SHARE = 0.3
+"""The share of random actions with which the best constant one shows the observations."""
+MEMORY_PROBE = 0.05
+"""The change to each weight whose lasting effect is the task's memory."""
+LONGEST_PROBE = 40_000
+FORGOTTEN = 0.05
+"""An autocorrelation below this ends the sum."""
+
+
+def best_constant(
+    runner: Runner, allowance: Allowance, rng: np.random.Generator, settings: Settings
+) -> Network | None:
+    """A network with no inputs, or None if no two can be compared. A masked action gives way to the nearest."""
+    heads = choose_heads(runner.codec, NO_LABELS, Reading(), NO_ITEMS)
+    network = Network.linear(NO_INPUTS, heads)
+    copies, length = runner.least_groups, settings.least_length
+    runs = allowance.expected_steps(runner.pace) // length
+    if runs < max(2, copies):
+        return None
+    candidates = _constants(network, min(max(2 * runs // 3, 2), MOST_CONSTANTS), rng)
+    is_all = len(candidates) == runner.codec.actions.count
+    halving = allowance if is_all or runs < 3 * MOST_CONSTANTS else allowance.part(0.5)
+    while len(candidates) > 1 and runner.affords(halving, -(-len(candidates) // copies) * copies * length):
+        candidates = candidates[np.argsort(-_scores(runner, network, candidates, length, new_seed(rng)))]
+        candidates = candidates[: max(len(candidates) // 4, min(copies, len(candidates) // 2), 1)]
+        length = max(
+            length, min(2 * length, halving.expected_steps(runner.pace) // (2 * len(candidates) * copies))
+        )
+    network = network.with_weights(candidates[0])
+    steps = allowance.expected_steps(runner.pace)
+    size = generation_for(
+        runner, steps, settings.least_length, settings.cma_generations, settings.least_generations
+    )
+    if is_all or steps < settings.least_generations * size.steps / 2:
+        return network
+    return by_cma(network, runner, allowance, settings.least_length, rng, settings)
+
+
+def _constants(network: Network, count: int, rng: np.random.Generator) -> Rows:
+    """All, if they are so few. Otherwise a ladder from the lowest to the highest, and as many scattered about it."""
+    parts = network.shape.heads.parts
+    sizes = np.where(parts["is_whole"], parts["high"] - parts["low"] + 1, np.inf)
+    if np.log(sizes).sum() <= np.log(count) + 1e-9:
+        shares = np.array(list(np.ndindex(*sizes.astype(int)))) / np.maximum(sizes - 1, 1)
+    else:
+        rungs = np.linspace(0, 1, count - count // 2 * (len(parts) > 1))[:, None] * np.ones(len(parts))
+        scattered = rng.random((count - len(rungs), 1)) + 0.3 * rng.normal(
+            size=(count - len(rungs), len(parts))
+        )
+        shares = np.vstack([rungs, scattered.clip(0, 1)])
+    weights = np.zeros((len(shares), len(network.weights)))
+    weights[:, parts["slot"] + parts["outputs"] - 1] = (shares - 0.5) * np.where(
+        parts["is_choice"], 1, SPANS_IN_RANGE
+    )
+    return weights
+
+
+def _scores(runner: Runner, network: Network, candidates: Rows, length: int, seed: int) -> Rows:
+    """On one copy all meet the same random numbers. On several, each has the next copy in turn."""
+    copies = runner.least_groups
+    if copies == 1:
+        blocks = np.array_split(candidates, -(-len(candidates) // 64))
+        return np.concatenate(
+            [runner.gains(network, block[None].__getitem__, 1, length, seed)[0] for block in blocks]
+        )
+    turns = np.arange(-(-len(candidates) // copies) * copies).reshape(-1, copies).T % len(candidates)
+    gains = runner.gains(network, lambda group: candidates[turns[group]], copies, length, seed)
+    return np.bincount(turns.ravel(), gains.ravel()) / np.bincount(turns.ravel())
+
+
+class Wandering(Policy):
+    """Another policy, with some random actions among its own."""
+
+    def __init__(self, policy: Policy, random: RandomPolicy) -> None:
+        self._policy = policy
+        self._random = random
+
+    def __call__(self, observations: Rows, masks: Flags) -> Rows:
+        is_random = self._random.rng.random((len(observations), 1)) < RANDOM_SHARE
+        return np.where(is_random, self._random(observations, masks), self._policy(observations, masks))
+
+
+def memory_of(network: Network, runner: Runner, allowance: Allowance, rng: np.random.Generator) -> float:
+    """For how many steps a small change of policy shows in the observations.
+
+    It is the integrated autocorrelation time of the difference between two runs on common random numbers, in which
+    whatever no policy can change, such as a season, cancels.
+    """
+    seed, change = new_seed(rng), MEMORY_PROBE * rng.normal(size=len(network.weights))
+    length = min(allowance.expected_steps(runner.pace) // (2 * runner.traced_copies), LONGEST_PROBE)
+    policies = (runner.policy(network.with_weights(network.weights + each)) for each in (change, -change))
+    try:
+        first, second = (runner.trace(policy, max(length, 2), seed) for policy in policies)
+    except UNSTABLE:
+        return 1.0
+    gaps = np.nan_to_num(first.observations - second.observations).clip(-1e100, 1e100)
+    gaps -= gaps.mean(axis=(0, 1))
+    power = np.abs(np.fft.rfft(gaps[..., gaps.any(axis=(0, 1))], 2 * len(gaps), axis=0)) ** 2
+    covariances = np.fft.irfft(power.mean(axis=1), axis=0)[: len(gaps)]
+    correlations = covariances / covariances[:1]
+    times = np.sum(correlations * np.cumprod(correlations > FORGOTTEN, axis=0), axis=0)
+    return float(times.max(initial=1.0)) * length / len(gaps)
