@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,22 +14,23 @@ import numpy as np
 
 from nudge_gym._files import check_writable
 from nudge_gym.agents import saving
-from nudge_gym.agents.clock import budgets
 from nudge_gym.agents.learner import InnerLearner
 from nudge_gym.agents.learners.neural import SB3, saved_sb3_method
 from nudge_gym.agents.learners.own import OWN, method_for
 from nudge_gym.agents.limits.entry import limited_run
 from nudge_gym.agents.limits.priced import Mixture
-from nudge_gym.agents.method import Method, Phase, Run
+from nudge_gym.agents.method import Method, Phase, Result, Run
 from nudge_gym.agents.registry import find_method, resolve
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Stated, as_env, negated
+from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.costs import Cost
 from nudge_gym.core.estimate import GainEstimate, with_interval
 from nudge_gym.core.export import write_policy
+from nudge_gym.core.limits import limits_of
 from nudge_gym.core.masks import Flags
 from nudge_gym.core.policy import Policy, PolicyReader
 from nudge_gym.models.policies import Choices, predictions
@@ -38,8 +38,8 @@ from nudge_gym.models.sparse import SparseModel
 from nudge_gym.sampling import as_source
 from nudge_gym.sampling.home import Home
 from nudge_gym.sampling.policies import minimizes, opened
+from nudge_gym.sampling.process import RunsCopies
 from nudge_gym.search import GainSearch, Rule
-from nudge_gym.search.prices import limits_of
 
 CODE_OPTIONS = ("callback", "rule")
 """Options that a save leaves out. The rule is kept with the search."""
@@ -86,17 +86,17 @@ class Agent:
     @property
     def gain(self) -> float:
         """The estimate of the best reward per unit cost."""
-        return 0.0 - self._run.gain if self.minimize else self._run.gain
+        return self._result.gain
 
     @property
     def interval(self) -> tuple[float, float]:
         """Where the best gain lies, with 95% confidence. An end that the samples cannot bound is infinite."""
-        return opposite(self._run.interval) if self.minimize else self._run.interval
+        return self._result.interval
 
     @property
     def caveats(self) -> list[str]:
         """Why the data may not support the answer. Empty when nothing is known against it."""
-        return self._run.caveats
+        return list(self._result.caveats)
 
     @property
     def policy(self) -> Any:
@@ -116,12 +116,12 @@ class Agent:
     @property
     def history(self) -> list[Phase]:
         """One record per phase."""
-        return [self._as_asked(phase) for phase in self._run.history]
+        return list(self._result.history)
 
     @property
     def description(self) -> str:
         """What ran, in a sentence."""
-        return f"The learner was {self._run.description}."
+        return f"The learner was {self._result.description}."
 
     def predict(
         self,
@@ -177,6 +177,9 @@ class Agent:
         mixture = self._run.mixture
         if mixture is not None and mixture.is_random and not mixture.has_memory:
             return reader.from_predictor(Drawing(mixture, reader.rng()), self.env)
+        acting = self._run.acting
+        if isinstance(acting, RunsCopies) and (policy := reader.from_rows(acting, self.env)):
+            return policy
         # A user's own method may expect one observation, and the mask as the task gives it.
         return reader.from_predictor(
             self, self.env, self._method.family != "own" or self._run.model is not None
@@ -220,8 +223,7 @@ class Agent:
     @property
     def estimate(self) -> GainEstimate | None:
         """Under limits, the gain and the measures that the policy gave on fresh samples."""
-        found = self._run.estimate
-        return found.as_expense() if found and self.minimize else found
+        return self._result.estimate
 
     @property
     def _summary(self) -> str:
@@ -274,8 +276,11 @@ class Agent:
     def _saved_method(snapshot: Snapshot, given: dict[str, Any]) -> Method:
         raise NotImplementedError
 
-    def _as_asked(self, phase: Phase) -> Phase:
-        return as_expense(phase) if self.minimize else phase
+    @property
+    def _result(self) -> Result:
+        """With the user's sign."""
+        found = self._run.result()
+        return found.as_expense() if self.minimize else found
 
     def _learn(
         self,
@@ -286,16 +291,17 @@ class Agent:
         deadline: float = math.inf,
     ) -> None:
         self.interrupted = False
-        start = self.num_timesteps
-        with _progress(steps, progress_bar) as show:
+        spent = Allowance(lambda: self.num_timesteps, steps, deadline - time.monotonic())
+        with _progress(progress_bar) as show:
 
             def report(phase: Phase | None) -> bool:
-                show(self.num_timesteps - start)
-                return (phase is None or on_phase(self._as_asked(phase))) and time.monotonic() < deadline
+                show(spent.spent)
+                goes_on = phase is None or on_phase(phase.as_expense() if self.minimize else phase)
+                return goes_on and time.monotonic() < deadline
 
             try:
                 self._run.learn(steps, tolerance, report)
-                show(steps)
+                show(1.0)
             except KeyboardInterrupt:
                 self.interrupted = True
         if self.interrupted:
@@ -330,7 +336,7 @@ def code_needed(name: str) -> ValueError:
 
 
 @contextmanager
-def _progress(total: int, visible: bool) -> Iterator[Callable[[int], None]]:
+def _progress(visible: bool) -> Iterator[Callable[[float], None]]:
     if not visible:
         yield lambda done: None
         return
@@ -338,7 +344,7 @@ def _progress(total: int, visible: bool) -> Iterator[Callable[[int], None]]:
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("Learning", total=total)
+        task = bar.add_task("Learning", total=1.0)
         yield lambda done: bar.update(task, completed=done)
 
 
@@ -385,7 +391,8 @@ class OptimalNudgingAgent(Agent):
         at_most: The highest. With either, ``predict`` may draw at random.
         current: Today's rule, in any form that ``evaluate_gain`` takes, or the path of a saved agent. The default
             learner starts from it, and returns it unless a paired trial shows its own policy to be better.
-        options: The inner learner's settings, such as ``transfer``, ``learning_rate`` or ``restart_every``.
+        period: The length of an environment's cycle, in units of cost. A process states its own.
+        options: The inner learner's settings, such as ``n_jobs``, ``learning_rate`` or ``restart_every``.
     """
 
     def __init__(
@@ -402,6 +409,7 @@ class OptimalNudgingAgent(Agent):
         at_least: Mapping[str, float] | None = None,
         at_most: Mapping[str, float] | None = None,
         current: Any = None,
+        period: float | None = None,
         **options: Any,
     ) -> None:
         method = find_method(inner, "learner") if isinstance(inner, str) else method_for(inner)
@@ -413,6 +421,8 @@ class OptimalNudgingAgent(Agent):
             options["rule"] = rule
         if current is not None:
             options["current"] = _opened(current, env)
+        if period is not None:
+            options["period"] = period
         if phase_steps is not None:
             options["phase_steps"] = whole_number(phase_steps, "phase_steps", 1)
         method, options = resolve(method, options)
@@ -440,12 +450,12 @@ class OptimalNudgingAgent(Agent):
     @property
     def measures(self) -> dict[str, GainEstimate]:
         """Under limits, the level of each measure and each share that the policy gave on fresh samples."""
-        return self._run.measures
+        return dict(self.estimate.measures) if self.estimate else {}
 
     @property
     def prices(self) -> dict[str, float]:
         """For each limit, how much better the gain gets per unit by which its level is eased."""
-        return self._run.prices
+        return dict(self._result.prices)
 
     @property
     def improvement(self) -> tuple[float, float] | None:
@@ -453,7 +463,7 @@ class OptimalNudgingAgent(Agent):
 
         The learnt policy is returned only if all of it is above 0. It is infinite if the trial could not tell.
         """
-        return self._run.improvement
+        return self._result.improvement
 
     @property
     def model(self) -> Any:
@@ -524,8 +534,8 @@ class OptimalNudgingAgent(Agent):
             nonlocal goes_on
             return (goes_on := on_phase(phase))
 
-        for steps in budgets(seconds, lambda: self.num_timesteps):
-            self._target = int(min(self.num_timesteps + steps, most))
+        for steps in self._run.budgets(seconds, most):
+            self._target = self.num_timesteps + steps
             self._learn(self._target - self.num_timesteps, tolerance, bar, asking, deadline)
             is_precise = tolerance is not None and self._run.loop.precision <= tolerance  # type: ignore[attr-defined]
             if self.interrupted or not goes_on or self._target == most or is_precise:
@@ -652,12 +662,3 @@ def load_agent(path: str | os.PathLike[str], env: Any, own_method: str | None = 
     if saving.read(path).data.get("nudges", True):
         return OptimalNudgingAgent.load(path, env, **given)
     return RivalAgent.load(path, env, method=own_method, **given)
-
-
-def opposite(ends: tuple[float, float]) -> tuple[float, float]:
-    return 0.0 - ends[1], 0.0 - ends[0]
-
-
-def as_expense(phase: Phase) -> Phase:
-    numbers = {name: 0.0 - getattr(phase, name) for name in ("rho", "value", "gain")}
-    return replace(phase, **numbers, bracket=opposite(phase.bracket), interval=opposite(phase.interval))

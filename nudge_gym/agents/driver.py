@@ -3,13 +3,13 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from nudge_gym.agents.learner import Finding, Learner
-from nudge_gym.agents.method import Method, Phase, Report, Run
+from nudge_gym.agents.method import Method, Phase, Report, Result, Run
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Task
 from nudge_gym.core.checks import keyword_options
@@ -98,6 +98,9 @@ An earlier check would stop on a few hundred steps that happen to agree."""
 UNTRIED = (
     "The policy has had no trial on fresh samples, so its gain may be off either way. Let the run finish."
 )
+NO_ESTIMATE = "The samples so far give no estimate of the gain."
+UNLIMITED = 2**60
+"""The steps of a budget that has only seconds."""
 LAST_PHASE = 1.5
 """A phase takes all that is left of the budget if that is less than this many times its length."""
 
@@ -124,18 +127,6 @@ class NudgingRun(Run):
     def search(self) -> GainSearch:
         return self.loop.search
 
-    @property
-    def history(self) -> list[Phase]:
-        return list(self.loop.phases)
-
-    @property
-    def gain(self) -> float:
-        return self.loop.gain
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return self.loop.interval
-
 
 class PhaseRun(NudgingRun):
     """Drives a ``Learner``. A phase that one call of ``learn`` leaves open goes on in the next."""
@@ -146,23 +137,23 @@ class PhaseRun(NudgingRun):
         self._env: Any = task.wrapper or task.given
         self._budget = self._target = self._phase_end = 0
         self._open = self._tried = False
+        self._seconds = math.inf
+        """Those of the budget that is about to be given."""
         self._preview: NudgingLoop | None = None
 
-    @property
-    def description(self) -> str:  # type: ignore[override]
-        learner = self.learner
-        return f"{learner.description}. {NO_UPPER_BOUND[:-1]}" if learner.trial_share else learner.description
+    def result(self) -> Result:
+        learner, loop = self.learner, self.loop
+        description = (
+            f"{learner.description}. {NO_UPPER_BOUND[:-1]}" if learner.trial_share else learner.description
+        )
+        caveats = (
+            tuple(each for each in loop.caveats if each != NO_UPPER_BOUND) if loop.phases else (NO_ESTIMATE,)
+        )
+        return Result(description, loop.gain, loop.interval, caveats, tuple(loop.phases), learner.improvement)
 
     @property
     def num_timesteps(self) -> int:
         return self.learner.steps
-
-    @property
-    def caveats(self) -> list[str]:
-        loop = self.loop
-        if not loop.phases:
-            return ["The samples so far give no estimate of the gain."]
-        return [each for each in loop.caveats if each != NO_UPPER_BOUND]
 
     @property
     def policy(self) -> Any:
@@ -179,10 +170,6 @@ class PhaseRun(NudgingRun):
     @property
     def earned(self) -> tuple[float, float]:
         return self.learner.earned
-
-    @property
-    def improvement(self) -> tuple[float, float] | None:
-        return getattr(self.learner, "improvement", None)
 
     @property
     def pair_visits(self) -> Any:
@@ -206,6 +193,13 @@ class PhaseRun(NudgingRun):
     def exported(self) -> dict[str, Any]:
         return dict(getattr(self.learner, "exported", super().exported)())
 
+    def budgets(self, seconds: float, most: float) -> Iterator[int]:
+        if not self.learner.keeps_time:
+            yield from super().budgets(seconds, most)
+            return
+        self._seconds = seconds
+        yield int(min(most - self.learner.steps, UNLIMITED))
+
     def close_phase(self) -> None:
         """End an open phase, before somebody else takes steps."""
         if self._open:
@@ -220,9 +214,13 @@ class PhaseRun(NudgingRun):
     def _train(self, steps: int, tolerance: float | None, report: Report) -> bool:
         learner, loop = self.learner, self._loop
         steps -= steps % learner.stride
-        is_resumed = learner.steps + steps == self._target
+        seconds, self._seconds = self._seconds, math.inf
+        is_resumed = learner.steps + steps == self._target and seconds == math.inf
+        learner.on_progress = partial(report, None)  # type: ignore[method-assign]
         if not is_resumed:
             self._budget, self._target, self._tried = steps, learner.steps + steps, False
+            self._open = self._open and (learner.anytime or not learner.keeps_time)
+            learner.allow(steps if steps < UNLIMITED / 2 else math.inf, seconds)
         elif self._tried or (loop.done and not learner.trial_share):
             return False
         is_trained = not steps or (is_resumed and loop.done)
@@ -231,13 +229,13 @@ class PhaseRun(NudgingRun):
         ) and self._reserve:
             return True
         if self.loop is not loop:
-            report(self.history[-1])
+            report(self.loop.phases[-1])
         return False
 
     def _run_phases(self, end: int, tolerance: float | None, report: Report) -> bool:
         """Returns False if the user stopped it."""
         learner = self.learner
-        while learner.steps < end:
+        while (learner.steps < end or learner.keeps_time) and not learner.is_finished:
             if not self._open:
                 self._begin(end - learner.steps)
             before = learner.steps
@@ -287,7 +285,12 @@ class PhaseRun(NudgingRun):
 
     def _witnessed(self, finding: Finding) -> Finding:
         """The finding of a trial, in the light of all that the run has seen."""
-        if finding.gain is None or finding.interval is None or math.isfinite(finding.interval[1]):
+        if (
+            finding.is_diagnosed
+            or finding.gain is None
+            or finding.interval is None
+            or math.isfinite(finding.interval[1])
+        ):
             return finding
         low, caveats = self._task.witness.judge(finding.gain, finding.interval[0])
         return replace(
@@ -298,7 +301,6 @@ class PhaseRun(NudgingRun):
         if self._open and self.learner.anytime:
             self._finish()
         end = min(self.learner.steps + min(self._reserve, self.learner.steps), self._target)
-        self.learner.choose(end - self.learner.steps)
         steps = end - self.learner.steps
         loop, trial = self._loop, Trial(self.learner.stride, max(steps, 0) // self.learner.stride)
         if not trial.length:
@@ -353,6 +355,11 @@ class PhaseRun(NudgingRun):
         stopped = loop.search.done and not self.learner.anytime and not loop.search.solves[-1].error
         loop.done = data.get("done", stopped or loop.search.stop_reason == "budget")
         self._tried = data.get("tried", False)
+        if (
+            self.learner.keeps_time and "race" not in data["learner"]
+        ):  # A run of version 3 or before had no plan.
+            self._open = self._open and self.learner.anytime
+            self._target = 0
         if self._open:
             self._pay_at(loop.rho)
 
@@ -370,10 +377,11 @@ def phase_run(
     cost: Cost = "cost",
     rule: str | Rule | GainSearch | None = None,
     phase_steps: int | None = None,
+    period: float | None = None,
     **options: Any,
 ) -> PhaseRun:
     """The run of the learner that ``build(task, seed, **options)`` makes."""
-    task = Task(env, recurrent_state, cost)
+    task = Task(env, recurrent_state, cost, period)
     learner = build(task, seed, **options)
     loop = NudgingLoop(new_search(rule, learner.default_rule), finds_floor=not isinstance(rule, GainSearch))
     return PhaseRun(task, learner, loop, phase_steps)
@@ -381,6 +389,6 @@ def phase_run(
 
 def nudging_method(name: str, learner: Callable[..., Learner], source: str, **traits: Any) -> Method:
     """The registry's entry for what makes a learner. Its keyword-only arguments are the settings."""
-    settings = ("rule", "phase_steps", *keyword_options(learner))
+    settings = ("rule", "phase_steps", "period", *keyword_options(learner))
     traits = {"family": "nudging", **traits}
     return Method(name, partial(phase_run, learner), source, settings=settings, nudges=True, **traits)

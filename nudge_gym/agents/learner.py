@@ -35,6 +35,8 @@ class Finding:
     """What a tolerance is compared with. By default it is the width of the interval."""
     trusted: bool = False
     """Whether the run should end once the search meets a stopping rule."""
+    is_diagnosed: bool = False
+    """Whether its interval allows for what its own samples showed. The run's other samples are of other policies."""
     is_bound: bool = False
     """Whether the answer is no value at this ρ, but a bound D on the value of any cycle."""
 
@@ -80,6 +82,12 @@ class Learner(ABC):
     """The share of each budget that is kept for a trial of the policy; 0 for a learner that proves its own interval."""
     estimates_optimum = True
     """If not, its phases only measure what it earned, and the trial's figure replaces theirs."""
+    keeps_time = False
+    """Whether it lays out a budget of seconds by itself, from ``allow``. Others are given a few budgets of steps."""
+    is_finished = False
+    """Set this when it has no use for the rest of the budget."""
+    improvement: tuple[float, float] | None = None
+    """An interval for its policy's lead over the user's rule, if it began from one."""
     stride = 1
     """The fewest steps that it can take: the number of copies in a vector environment."""
 
@@ -99,6 +107,13 @@ class Learner(ABC):
     @abstractmethod
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         """The greedy action."""
+
+    def allow(self, steps: float, seconds: float) -> None:  # noqa: B027
+        """A new budget starts. Either part may be infinite."""
+
+    def on_progress(self) -> object:
+        """The driver replaces this. Call it now and then in a long call of ``train``."""
+        return None
 
     def begin(self, rho: float, steps: int) -> None:  # noqa: B027
         """A phase of this many steps starts. ``env.rho`` has been set."""
@@ -130,9 +145,6 @@ class Learner(ABC):
     def trial_steps(self, budget: int) -> int:
         """The steps of a budget that are kept for the end."""
         return int(self.trial_share * budget)
-
-    def choose(self, steps: int) -> None:  # noqa: B027
-        """May take some of those steps to settle which policy to return. Its trial gets the rest."""
 
     def try_policy(self, env: NudgedRewardWrapper, trial: Trial) -> None:
         """Follow the greedy policy without learning, for ``trial.length`` steps that count in ``steps``."""

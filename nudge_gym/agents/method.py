@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
+from nudge_gym.agents.clock import budgets
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.core.checks import check_options
 from nudge_gym.core.codec import discrete_spaces
+from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.core.policy import Policy
 
 
@@ -35,6 +37,48 @@ class Phase:
         samples, rho, value, error, bracket, gain, interval = row
         return cls(samples, rho, value, error, tuple(bracket), gain, tuple(interval))
 
+    def as_expense(self) -> "Phase":
+        return replace(
+            self,
+            rho=0.0 - self.rho,
+            value=0.0 - self.value,
+            gain=0.0 - self.gain,
+            bracket=_opposite(self.bracket),
+            interval=_opposite(self.interval),
+        )
+
+
+@dataclass(frozen=True)
+class Result:
+    """What a run has found so far. What only some methods have is None or empty by default."""
+
+    description: str
+    """What the method is and what ρ does for it, in words that follow "The learner was"."""
+    gain: float
+    interval: tuple[float, float] = (-math.inf, math.inf)
+    caveats: tuple[str, ...] = ()
+    history: tuple[Phase, ...] = ()
+    improvement: tuple[float, float] | None = None
+    """An interval for the learnt policy's lead over the rule that the run began from."""
+    estimate: GainEstimate | None = None
+    """The returned policy's gain and measures, from a trial under limits."""
+    prices: Mapping[str, float] = field(default_factory=dict)
+    """The Lagrange multiplier of each limit."""
+
+    def as_expense(self) -> "Result":
+        """The same with each gain's sign changed. A lead and a price stay as they are."""
+        return replace(
+            self,
+            gain=0.0 - self.gain,
+            interval=_opposite(self.interval),
+            history=tuple(phase.as_expense() for phase in self.history),
+            estimate=self.estimate and self.estimate.as_expense(),
+        )
+
+
+def _opposite(ends: tuple[float, float]) -> tuple[float, float]:
+    return 0.0 - ends[1], 0.0 - ends[0]
+
 
 Report = Callable[[Phase | None], bool]
 
@@ -42,8 +86,6 @@ Report = Callable[[Phase | None], bool]
 class Run(ABC):
     """A method at work. What only some methods have is None or empty by default."""
 
-    description = "a rival method"
-    """What it is and what ρ does for it, in words that follow "The learner was"."""
     model: Any = None
     """The SB3 model."""
     is_anytime = False
@@ -57,11 +99,10 @@ class Run(ABC):
 
     @property
     @abstractmethod
-    def gain(self) -> float: ...
-
-    @property
-    @abstractmethod
     def policy(self) -> Any: ...
+
+    @abstractmethod
+    def result(self) -> Result: ...
 
     @abstractmethod
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
@@ -71,6 +112,11 @@ class Run(ABC):
         ``report(None)`` now and then within one. Stops when it returns False. After a
         ``KeyboardInterrupt``, which passes through, the run is still usable.
         """
+
+    def budgets(self, seconds: float, most: float) -> Iterator[int]:
+        """The steps to ask for, one call of ``learn`` after another, to spend so long and reach at most so many."""
+        for steps in budgets(seconds, lambda: self.num_timesteps):
+            yield int(min(steps, most - self.num_timesteps))
 
     @abstractmethod
     def predict(self, observation: Any, deterministic: bool, action_masks: Any) -> Any: ...
@@ -86,35 +132,9 @@ class Run(ABC):
         return None
 
     @property
-    def history(self) -> list[Phase]:
-        return []
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return -math.inf, math.inf
-
-    @property
-    def caveats(self) -> list[str]:
-        """Why the data may not support the answer, in sentences."""
-        return []
-
-    @property
     def earned(self) -> tuple[float, float]:
         """The total reward and the total cost of the steps taken."""
         return math.nan, math.nan
-
-    @property
-    def estimate(self) -> Any:
-        """The returned policy's own figures, if a trial under limits gave them."""
-        return None
-
-    @property
-    def measures(self) -> dict[str, Any]:
-        return {}
-
-    @property
-    def prices(self) -> dict[str, float]:
-        return {}
 
     @property
     def mixture(self) -> Any:
@@ -133,11 +153,6 @@ class Run(ABC):
     @property
     def pair_visits(self) -> Any:
         """How often each action was taken in each row of the method's table, if it counts that."""
-        return None
-
-    @property
-    def improvement(self) -> tuple[float, float] | None:
-        """An interval for the learnt policy's lead over the rule that the run began from, if it began from one."""
         return None
 
     @property

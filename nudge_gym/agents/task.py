@@ -34,9 +34,10 @@ class Task:
 
     def __init__(self, given: Any, recurrent_state: Any, cost: Cost, period: float | None = None) -> None:
         self.period = period
+        self.variables = _variables_of(given)
         self.given, self.recurrent_state, self.cost = given, recurrent_state, cost
         self.wrapper = nudged(given, recurrent_state, cost) if isinstance(given, gymnasium.Env) else None
-        self.witness = Witness(_variables_of(given))
+        self.witness = Witness(self.variables)
         first = as_source(given, cost=None if cost == "cost" else cost, period=period)
         self.witness.checks = first.checks
         self.codec = first.codec
@@ -57,10 +58,13 @@ class Task:
         return isinstance(self.given, Stated)
 
     def learning_source(self) -> Source:
-        """For a process, a source of several copies, to which a user's function is one of the state."""
-        if not self.is_process or self.cost != "cost":
-            return self.source()
-        return self.watched(as_source(self.given.process, copies=PROCESS_COPIES, period=self.period))
+        return self.watched(self.plain_source(PROCESS_COPIES))
+
+    def plain_source(self, copies: int) -> Source:
+        """One that is not watched. A process has so many copies, and a user's function is one of its state."""
+        if self.is_process and self.cost == "cost":
+            return as_source(self.given.process, copies=copies, period=self.period)
+        return as_source(self.given, cost=None if self.cost == "cost" else self.cost, period=self.period)
 
     @property
     def env(self) -> NudgedRewardWrapper:
@@ -70,7 +74,7 @@ class Task:
 def _variables_of(task: Any) -> tuple[str, ...]:
     """The names of an observation's numbers, where it is a process's state."""
     bottom = getattr(task, "unwrapped", None)
-    return bottom.process.variables if isinstance(bottom, ProcessEnv) and is_bare(task) else ()
+    return bottom.simulator.sight.variables if isinstance(bottom, ProcessEnv) and is_bare(task) else ()
 
 
 class Stated(ProcessEnv):

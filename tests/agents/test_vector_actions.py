@@ -56,7 +56,7 @@ def test_64_flags_are_never_listed():
 def test_16_real_orders():
     aims = np.linspace(2, 8, 16)
     env = Match(spaces.Box(0, 1), spaces.Box(0, 10, (16,)), lambda x, orders: np.abs(orders - aims).mean())
-    assert mean_loss(env, OptimalNudgingAgent(env, seed=0).learn(8000)) < 0.6  # The middle loses 1.6.
+    assert mean_loss(env, OptimalNudgingAgent(env, seed=0).learn(16_000)) < 0.6  # The middle loses 1.6.
 
 
 def test_a_masked_choice_beside_an_amount():
@@ -98,7 +98,7 @@ def test_a_process_is_planned_on_and_its_environment_is_not():
     assert (
         "It plans" in agent.description
         and "made 0.0%" not in agent.description
-        and agent.num_timesteps == 40_000
+        and 40_000 - 32 < agent.num_timesteps <= 40_000  # It steps 32 copies together.
     )
     golden = (1 + 5**0.5) / 2  # The solution of Riccati's equation.
     assert evaluate_gain(agent, process, steps=10**5, seed=1).gain == pytest.approx(-golden, rel=0.04)

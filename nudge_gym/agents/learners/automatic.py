@@ -1,5 +1,6 @@
-"""The default learner, which chooses between a table and a network by what the samples show."""
+"""The default learner, and its choice between a table and a network by what the samples show."""
 
+import math
 from functools import cached_property
 from typing import Any
 
@@ -10,14 +11,16 @@ from nudge_gym.agents.driver import nudging_method
 from nudge_gym.agents.learner import Finding, Learner
 from nudge_gym.agents.learners.fitted.learner import FittedLearner
 from nudge_gym.agents.learners.fitted.misfit import is_too_rough
-from nudge_gym.agents.learners.improving import Improving
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
+from nudge_gym.agents.learners.race.learner import Race
 from nudge_gym.agents.learners.tabular.batch_sampler import BatchSampler
+from nudge_gym.agents.learners.values import Arrays, Chooser, ValueLearner
 from nudge_gym.agents.method import preset
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Task
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.policy import Policy
+from nudge_gym.core.portable import Data
 from nudge_gym.core.transitions import Transitions
 
 MOST_JOINT, MOST_ACTIONS = 64, 4096
@@ -45,29 +48,51 @@ REASONS = {
 OF_NETWORK = "large", "parts", "rule"
 
 
-def choose_learner(
-    task: Task, seed: int | None, *, restart_every: int = 0, online: bool = False, current: Any = None
+def default_learner(
+    task: Task,
+    seed: int | None,
+    *,
+    restart_every: int = 0,
+    online: bool = False,
+    current: object = None,
+    n_jobs: int | None = None,
 ) -> Learner:
-    """A bare index has no structure to share, and real numbers cannot be tabled. The rest is left to the samples."""
+    """A bare index has no structure to share or to search, and real numbers cannot be tabled.
+
+    On a live process nothing races that would lose reward on purpose.
+    """
     observations, actions = task.codec.observations, task.codec.actions
     actions.require_numbers()
-    is_tabled = observations.whole.all() and np.isfinite(float(actions.count))
+    is_tabled = observations.whole.all() and actions.count < math.inf
     if restart_every and (current is not None or not is_tabled):
         raise ValueError(
             "restart_every is for tables: it needs discrete observations and actions, and no current rule."
         )
-    if not is_tabled:
-        return fitted_learner(task, seed, online=online, current=current)
     is_index = observations.is_scalar or (actions.size == 1 and actions.count > MOST_ACTIONS)
-    if restart_every or (is_index and current is None and not _has_many_parts(task.codec)):
-        return PlanningLearner(task, seed, restart_every=restart_every, online=online)
-    learner = ChoosingLearner(task, seed, online, current is not None)
-    return learner if current is None else Improving(learner, current)
+    values: ValueLearner
+    if not is_tabled:
+        values = FittedLearner(task, seed, online=online, current=current)
+    elif restart_every or (is_index and current is None and not _has_many_parts(task.codec)):
+        values = PlanningLearner(task, seed, restart_every=restart_every, online=online)
+        if restart_every or not task.is_process:
+            return values
+    else:
+        values = ChoosingLearner(task, seed, online, current)
+    if online and current is None:
+        return values
+    return Race(task, seed, values, current, not online, n_jobs)
 
 
-def fitted_learner(task: Task, seed: int | None, *, online: bool = False, current: Any = None) -> Learner:
-    learner = FittedLearner(task, seed, online=online)
-    return learner if current is None else Improving(learner, current)
+def fitted_learner(task: Task, seed: int | None, *, online: bool = False, current: object = None) -> Learner:
+    values = FittedLearner(task, seed, online=online, current=current)
+    return values if current is None else Race(task, seed, values, current, searches=False)
+
+
+def searching_learner(
+    task: Task, seed: int | None, *, current: object = None, n_jobs: int | None = None
+) -> Learner:
+    of_numbers(task.codec.observations.space, task.codec.actions.space)
+    return Race(task, seed, None, current, n_jobs=n_jobs)
 
 
 def of_numbers(observation_space: spaces.Space[Any], action_space: spaces.Space[Any]) -> None:
@@ -80,12 +105,13 @@ def _has_many_parts(codec: Codec) -> bool:
     return codec.actions.size > 1 and codec.actions.count > MOST_JOINT
 
 
-class ChoosingLearner(Learner):
+class ChoosingLearner(ValueLearner):
     """Decides between phases. Each learner gets the samples that the other took."""
 
-    def __init__(self, task: Task, seed: int | None, online: bool, has_rule: bool) -> None:
+    def __init__(self, task: Task, seed: int | None, online: bool, current: object) -> None:
         self.source, self.rng, codec = task.learning_source(), np.random.default_rng(seed), task.codec
-        self.network = FittedLearner(task, seed, self.source, self.rng, online=online)
+        self.network = FittedLearner(task, seed, self.source, self.rng, online=online, current=current)
+        has_rule = current is not None
         self._task, self._seed, self._online, self.stride = task, seed, online, self.source.copies
         is_small = (
             codec.observations.is_scalar or codec.observations.count * codec.actions.count <= SMALL_TABLE
@@ -101,11 +127,11 @@ class ChoosingLearner(Learner):
         return PlanningLearner(self._task, self._seed, sampler, online=self._online)
 
     @property
-    def _active(self) -> Any:
+    def _active(self) -> ValueLearner:
         return self.network if self._choice in OF_NETWORK else self._table
 
     @property
-    def _answering(self) -> Any:
+    def _answering(self) -> ValueLearner:
         """A table that came first answers until the network has had a trial. One that came later must match it."""
         tried = self.network.value()
         if self._choice == "rough" and tried:
@@ -115,12 +141,9 @@ class ChoosingLearner(Learner):
         return self._table if self._choice == "large" and not tried else self._active
 
     @property
-    def guide(self) -> Policy | None:
-        return self.network.guide
-
-    @guide.setter
-    def guide(self, rule: Policy) -> None:
-        self.network.guide = rule
+    def suffices(self) -> bool:
+        is_small = self._choice == "small" and not self._is_outgrown()
+        return is_small and self._table.suffices
 
     @property
     def acting(self) -> Policy | None:
@@ -160,9 +183,17 @@ class ChoosingLearner(Learner):
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         return self._answering.act(observation, action_masks)
 
-    def exported(self) -> dict[str, Any]:
-        answering: Any = self._answering
-        return dict(answering.exported())
+    def frozen(self) -> Arrays | None:
+        return self._answering.frozen()
+
+    def chooser(self, frozen: Arrays) -> Chooser:
+        return self._maker(frozen).chooser(frozen)
+
+    def exported_from(self, frozen: Arrays) -> Data:
+        return self._maker(frozen).exported_from(frozen)
+
+    def _maker(self, frozen: Arrays) -> ValueLearner:
+        return self._table if "greedy" in frozen else self.network
 
     def phase_length(self, budget: int) -> int:
         if self._choice == "small" and self._is_outgrown():
@@ -213,7 +244,15 @@ class ChoosingLearner(Learner):
 
 
 METHODS = [
-    nudging_method("auto", choose_learner, "Chooses planner or fitted by the samples", supports=of_numbers),
+    nudging_method(
+        "auto", default_learner, "Races planner or fitted against policy-search", supports=of_numbers
+    ),
+    nudging_method(
+        "policy-search",
+        searching_learner,
+        "Searches a small network by its simulated gain",
+        supports=of_numbers,
+    ),
     nudging_method(
         "fitted", fitted_learner, "Fits small networks to all samples, with no discount", supports=of_numbers
     ),

@@ -6,6 +6,7 @@ from typing import Any
 from nudge_gym.agents.limits.network import PricedNetwork
 from nudge_gym.agents.limits.priced import Priced
 from nudge_gym.agents.limits.run import LimitedRun
+from nudge_gym.agents.limits.searching import PricedSearch
 from nudge_gym.agents.limits.table import PricedTable
 from nudge_gym.agents.method import Method
 from nudge_gym.core.checks import check_options
@@ -14,7 +15,7 @@ from nudge_gym.sampling import as_source
 from nudge_gym.search.prices import Prices
 from nudge_gym.wrappers.renewal import is_bare
 
-TABLE_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "online")
+TABLE_OPTIONS = ("recurrent_state", "cost", "rule", "phase_steps", "period", "online")
 MOST_PAIRS, FEW_VARIABLES, MOST_ACTIONS = 10**6, 3, 64
 """The table finds prices and mixes exactly, so it is preferred: up to this many pairs, or on this many unbounded
 variables, of which a run meets few values. It lists at most so many actions."""
@@ -42,6 +43,9 @@ def limited_run(
     ):
         check_options("Under limits, the network", settings, (*TABLE_OPTIONS, "current"))
         priced = PricedNetwork(prices, env=env, seed=seed, **settings)
+    elif method.name == "policy-search":
+        check_options("Under limits, the search", settings, (*TABLE_OPTIONS[:-1], "n_jobs"))
+        priced = PricedSearch(prices, env, seed, **settings)
     elif method.name in ("auto", "planner"):
         check_options("Under limits, the table", settings, TABLE_OPTIONS)
         priced = PricedTable(prices, env=env, seed=seed, **settings)
@@ -53,6 +57,7 @@ def limited_run(
             return LimitedRun(PricedModel(prices, run, env), seed)
     if priced is None:
         raise ValueError(
-            f"The learner {method.name} takes no limits. Use the default, 'planner', 'fitted' or an SB3 algorithm."
+            f"The learner {method.name} takes no limits. Use the default, 'planner', 'fitted', 'policy-search' or "
+            "an SB3 algorithm."
         )
     return LimitedRun(priced, seed)

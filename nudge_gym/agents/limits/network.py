@@ -18,7 +18,7 @@ from nudge_gym.core.estimate import Floats, Sums
 from nudge_gym.core.policy import Policy
 from nudge_gym.core.portable import Data
 from nudge_gym.models.process.runs import copies_for
-from nudge_gym.sampling import Source, as_policy, as_source
+from nudge_gym.sampling import Source, as_source
 from nudge_gym.sampling.paired import paired_trials
 from nudge_gym.search.prices import Prices
 
@@ -36,10 +36,9 @@ MEASURE = "measure."
 
 class PricedLearner(FittedLearner):
     def __init__(self, task: Task, seed: int | None, *, online: bool = False, current: Any = None) -> None:
-        super().__init__(task, seed, online=online)
+        super().__init__(task, seed, online=online, current=current)
         self.task = task
         self.current = current
-        self.guide = None if current is None else as_policy(current, self.source)
 
     def begin(self, rho: float, steps: int) -> None:
         super().begin(rho, steps)
@@ -116,7 +115,7 @@ class PricedNetwork(Priced):
         return Actor.of(self.codec, **offer.arrays) if offer.arrays else self._learner.guide
 
     def mixture(self, offers: Sequence[Offer], shares: Floats, rng: np.random.Generator) -> Mixture:
-        parts = [partial(self._learner._actions._rows, self._policy(each)) for each in offers]
+        parts = [partial(self._learner._actions.rows, self._policy(each)) for each in offers]
         return Mixture(self.codec, parts, shares, rng)
 
     def exported(self, mixture: Mixture, offers: Sequence[Offer]) -> Data:

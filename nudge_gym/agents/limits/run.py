@@ -12,7 +12,7 @@ from nudge_gym.agents.driver import NudgingLoop, NudgingRun
 from nudge_gym.agents.learners.planner.checks import OVERCLAIMED, UNJUDGED_PLAN
 from nudge_gym.agents.limits.priced import Mixture, Offer, Priced
 from nudge_gym.agents.limits.settling import BLOCKS, FIXED, MISSED, STRETCHES, Settling
-from nudge_gym.agents.method import Phase, Report
+from nudge_gym.agents.method import Phase, Report, Result
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.core.estimate import Floats, GainEstimate, Sums
 from nudge_gym.core.limits import HOW_TO_REPORT, Limit
@@ -61,13 +61,42 @@ class LimitedRun(NudgingRun):
         self._shares = self._mixture = self._verdict = None
         self._improvement = -math.inf, math.inf
 
-    @property
-    def description(self) -> str:  # type: ignore[override]
-        limits = " and ".join(map(str, self._priced.prices.limits))
-        mixes = ", and the policy draws at random among a few" * bool(
-            self._mixture and self._mixture.is_random
+    def result(self) -> Result:
+        """At any prices, the best priced gain is at least the best gain within the limits."""
+        inner, verdict, prices = self._inner.result(), self._verdict, self._priced.prices
+        own = verdict.caveats if verdict else (UNTRIED,)
+        missed = [
+            limit.name
+            for limit in prices.limits
+            if any(each.startswith(f"{MISSED} {limit}.") for each in own)
+        ]
+        gain, interval = inner.gain, (-math.inf, math.inf)
+        phases = [replace(each, interval=interval) for each in inner.history]
+        if verdict is not None:
+            high = inner.interval[1] if self.model is None else math.inf
+            gain = verdict.gain
+            interval = -math.inf if missed else verdict.interval[0], max(high, verdict.interval[1])
+            phases = [each for each in phases if each.samples < self._verdict_at] or phases
+            phases += [
+                replace(last, samples=self._verdict_at, gain=gain, interval=interval) for last in phases[-1:]
+            ]
+        description = f"{inner.description}. Prices kept it to {' and '.join(map(str, prices.limits))}"
+        if self._mixture and self._mixture.is_random:
+            description += ", and the policy draws at random among a few"
+        levels = {name: each.gain for name, each in verdict.measures.items()} if verdict else {}
+        return Result(
+            description,
+            gain,
+            interval,
+            caveats=(
+                *own,
+                *(each for each in inner.caveats if each not in (OVERCLAIMED, UNJUDGED_PLAN, *own)),
+            ),
+            history=tuple(phases),
+            improvement=self._improvement if self._priced.has_rule else None,
+            estimate=verdict,
+            prices=prices.by_name(levels) | dict.fromkeys(missed, math.inf),
         )
-        return f"{self._inner.description}. Prices kept it to {limits}{mixes}"
 
     @property
     def loop(self) -> NudgingLoop:
@@ -80,61 +109,6 @@ class LimitedRun(NudgingRun):
     @property
     def earned(self) -> tuple[float, float]:
         return self._inner.earned
-
-    @property
-    def gain(self) -> float:
-        return self._verdict.gain if self._verdict else self._inner.gain
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """At any prices, the best priced gain is at least the best gain within the limits."""
-        if self._verdict is None:
-            return -math.inf, math.inf
-        high = self._inner.interval[1] if self.model is None else math.inf
-        low = -math.inf if self._misses else self._verdict.interval[0]
-        return low, max(high, self._verdict.interval[1])
-
-    @property
-    def _misses(self) -> bool:
-        return self._verdict is not None and any(each.startswith(MISSED) for each in self._verdict.caveats)
-
-    @property
-    def history(self) -> list[Phase]:
-        phases = [replace(each, interval=(-math.inf, math.inf)) for each in self._inner.history]
-        if phases and self._verdict:
-            phases = [each for each in phases if each.samples < self._verdict_at] or phases
-            phases.append(
-                replace(phases[-1], samples=self._verdict_at, gain=self.gain, interval=self.interval)
-            )
-        return phases
-
-    @property
-    def caveats(self) -> list[str]:
-        own = self._verdict.caveats if self._verdict else (UNTRIED,)
-        return [
-            *own,
-            *(each for each in self._inner.caveats if each not in (OVERCLAIMED, UNJUDGED_PLAN, *own)),
-        ]
-
-    @property
-    def estimate(self) -> GainEstimate | None:
-        return self._verdict
-
-    @property
-    def improvement(self) -> tuple[float, float] | None:
-        return self._improvement if self._priced.has_rule else None
-
-    @property
-    def measures(self) -> dict[str, GainEstimate]:
-        return dict(self._verdict.measures) if self._verdict else {}
-
-    @property
-    def prices(self) -> dict[str, float]:
-        prices = self._priced.prices
-        found = prices.by_name({name: each.gain for name, each in self.measures.items()})
-        caveats = self._verdict.caveats if self._verdict else ()
-        missed = (x.name for x in prices.limits if any(each.startswith(f"{MISSED} {x}.") for each in caveats))
-        return found | dict.fromkeys(missed, math.inf)
 
     @property
     def _acting(self) -> Mixture | None:
@@ -240,8 +214,8 @@ class LimitedRun(NudgingRun):
             seed = int(self._rng.integers(2**31))
             self._improvement = self._priced.lead_of(self._mixed(settling.shares), paired, seed)
         self._verdict, self._verdict_at, self._mixture = settling.verdict(), self.num_timesteps, None
-        if self._acting and self.history:
-            report(self.history[-1])
+        if self._acting and (history := self.result().history):
+            report(history[-1])
 
     def snapshot(self) -> Snapshot:
         inner, own, offers = self._inner.snapshot(), self._priced.snapshot(), self._priced.offers

@@ -14,7 +14,7 @@ from nudge_gym.agents.learners.tabular.generic import (
     Tables,
     new_tables,
 )
-from nudge_gym.agents.method import Method, each, grid
+from nudge_gym.agents.method import Method, Result, each, grid
 from nudge_gym.agents.rivals.sampling import TabularRival
 
 EPSILON = each("epsilon", 0.02, 0.1, 0.4, 0.9)
@@ -66,8 +66,11 @@ class GenericRival(TabularRival):
     def action_values(self) -> Any:
         return self.tables.q
 
+    def result(self) -> Result:
+        return Result(self.description, self._gain)
+
     @property
-    def gain(self) -> float:
+    def _gain(self) -> float:
         totals = self.tables.totals
         if self.gain_rule == GainRule.FIXED:  # Plain discounting has no ρ: report what greedy steps earned.
             return float(totals.reward / totals.cost) if totals.cost else math.nan

@@ -8,7 +8,7 @@ from typing import Any
 import gymnasium
 
 from nudge_gym._sources import source_stamp
-from nudge_gym.agents.method import Method, Phase, Report, Run, any_spaces, each
+from nudge_gym.agents.method import Method, Report, Result, Run, any_spaces, each
 from nudge_gym.agents.method import grid as combinations
 from nudge_gym.agents.saving import Snapshot, state_of
 from nudge_gym.agents.task import nudged
@@ -25,8 +25,6 @@ Grid = Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Any]]
 
 class OwnRun(Run):
     """Anything with ``learn(n)``, ``predict(observation)`` and ``gain``."""
-
-    description = "a method of your own"
 
     def __init__(
         self,
@@ -58,15 +56,17 @@ class OwnRun(Run):
     def num_timesteps(self) -> int:
         return self._inner.num_timesteps if self._inner else self._steps
 
-    @property
-    def gain(self) -> float:
-        if not hasattr(self.own, "gain"):
-            raise ValueError(f"{self.own!r} has no gain. Give it one, which may be NaN.")
-        return float(self.own.gain)
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        return getattr(self.own, "interval", super().interval)
+    def result(self) -> Result:
+        own = self.own
+        if not hasattr(own, "gain"):
+            raise ValueError(f"{own!r} has no gain. Give it one, which may be NaN.")
+        return Result(
+            "a method of your own",
+            float(own.gain),
+            getattr(own, "interval", Result.interval),
+            tuple(getattr(own, "caveats", ())),
+            tuple(own.history) if self._inner else (),
+        )
 
     @property
     def earned(self) -> tuple[float, float]:
@@ -76,14 +76,6 @@ class OwnRun(Run):
         return (
             (counter.total_reward, counter.total_cost) if counter and counter.total_cost else super().earned
         )
-
-    @property
-    def history(self) -> list[Phase]:
-        return self.own.history if self._inner else []
-
-    @property
-    def caveats(self) -> list[str]:
-        return list(getattr(self.own, "caveats", ()))
 
     @property
     def policy(self) -> Any:

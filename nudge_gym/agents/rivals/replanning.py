@@ -19,7 +19,7 @@ from nudge_gym.agents.learners.tabular.dense import (
     small_spaces,
     solve_dense,
 )
-from nudge_gym.agents.method import Method
+from nudge_gym.agents.method import Method, Result
 from nudge_gym.agents.rivals.sampling import TabularRival
 from nudge_gym.sampling import as_source
 
@@ -34,7 +34,6 @@ class ReplanningRival(TabularRival):
     """
 
     rule = UpdateRule(best_scored, dense_update)
-    description = "a model-based rival that explores so as to lose little while it learns"
     growth = 2.0
     """A plan ends when some pair's visits have grown by this factor."""
 
@@ -108,9 +107,10 @@ class ReplanningRival(TabularRival):
             )
         return self._final
 
-    @property
-    def gain(self) -> float:
-        return self._answer()[1]
+    def result(self) -> Result:
+        return Result(
+            "a model-based rival that explores so as to lose little while it learns", self._answer()[1]
+        )
 
     @property
     def pair_visits(self) -> Array:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.features import Encoder, choose_features
 from nudge_gym.agents.learners.fitted.network import BATCH, SHARP, Matrix, Network
-from nudge_gym.agents.method import Method, Report, Run, each, grid
+from nudge_gym.agents.method import Method, Report, Result, Run, each, grid
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
 from nudge_gym.core.checks import whole_number
@@ -64,7 +64,6 @@ def _checked(name: str, value: Any) -> Any:
 class SemiGradientRun(Run):
     """It acts at random until ``learning_starts``. Those samples scale the inputs and the pay, and give the first ρ."""
 
-    description = "differential semi-gradient Q-learning with a network"
     is_anytime = True
 
     def __init__(
@@ -91,10 +90,12 @@ class SemiGradientRun(Run):
         reward, cost = self._source.earned.tolist()
         return reward, cost
 
-    @property
-    def gain(self) -> float:
+    def result(self) -> Result:
         reward, cost = self.earned
-        return reward / cost if self._encoder is None and cost else self._rho
+        return Result(
+            "differential semi-gradient Q-learning with a network",
+            reward / cost if self._encoder is None and cost else self._rho,
+        )
 
     @property
     def policy(self) -> Any:

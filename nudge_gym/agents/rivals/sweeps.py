@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from nudge_gym.agents.learners.tabular.known_model import task_of
-from nudge_gym.agents.method import Method, Report, Run
+from nudge_gym.agents.method import Method, Report, Result, Run
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import nudged
 from nudge_gym.core.codec import discrete_spaces
@@ -19,7 +19,6 @@ from nudge_gym.models.sweeps import ShortestPathIteration
 class SweepRival(Run):
     """Sweeps until the steps are used up, or the bounds on the gain are within ``tolerance``."""
 
-    description = "dynamic programming on the task's own model"
     is_anytime = True
 
     def __init__(
@@ -34,9 +33,8 @@ class SweepRival(Run):
     def num_timesteps(self) -> int:
         return self.sweeps * self._model.n_states
 
-    @property
-    def gain(self) -> float:
-        return self._gain
+    def result(self) -> Result:
+        return Result("dynamic programming on the task's own model", self._gain)
 
     @property
     def policy(self) -> Any:

@@ -9,20 +9,20 @@ import gymnasium as gym
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.utils import set_random_seed
 
-from nudge_gym.agents.method import Report, Run
+from nudge_gym.agents.method import Report, Result, Run
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import saving
 from nudge_gym.agents.sb3.algorithms import build_model, check_settings
 from nudge_gym.agents.sb3.baselines import Plain
 from nudge_gym.agents.sb3.discount import refresh_target_often
-from nudge_gym.sampling.sb3.internals import move_to
 from nudge_gym.agents.sb3.ledger import plus_totals
 from nudge_gym.agents.sb3.policies import AgentPolicy, BestPolicy
 from nudge_gym.agents.sb3.run import action_start, nudged_workers
 from nudge_gym.agents.sb3.supervisor import REPORT_EVERY, rollout_steps
-from nudge_gym.sampling.sb3.vec_env import take_statistics
 from nudge_gym.core.checks import keyword_options
 from nudge_gym.core.costs import Cost
+from nudge_gym.sampling.sb3.internals import move_to
+from nudge_gym.sampling.sb3.vec_env import take_statistics
 
 MEASURED_SHARE = 0.1
 """The gain is that of this last share of a call to ``learn``, exploration included."""
@@ -46,8 +46,6 @@ class _Watcher(BaseCallback):
 
 class BaselineRun(Run):
     """An SB3 model with one of the callbacks of ``baselines``. It acts by its last policy."""
-
-    description = "a neural baseline on a Stable-Baselines3 model"
 
     def __init__(
         self,
@@ -85,9 +83,8 @@ class BaselineRun(Run):
     def num_timesteps(self) -> int:
         return self.model.num_timesteps
 
-    @property
-    def gain(self) -> float:
-        return self._gain
+    def result(self) -> Result:
+        return Result("a neural baseline on a Stable-Baselines3 model", self._gain)
 
     @property
     def earned(self) -> tuple[float, float]:

@@ -15,11 +15,11 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv
 from nudge_gym._files import atomic_path
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import blank_policy, policy_with, weights_of
-from nudge_gym.sampling.sb3.trial import running_on
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.costs import Cost, check_cost_source
 from nudge_gym.core.estimate import GainEstimate
 from nudge_gym.sampling.rollouts import random_state_kept, rollout
+from nudge_gym.sampling.sb3.trial import running_on
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, refuse_old_gym
 
 LOG_VERSION = 1

@@ -22,18 +22,15 @@ from stable_baselines3.common.vec_env import (
 )
 
 from nudge_gym.agents.driver import NudgingLoop, NudgingRun
-from nudge_gym.agents.method import Report
+from nudge_gym.agents.method import Report, Result
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.sb3 import logs, saving
 from nudge_gym.agents.sb3.callback import NudgingCallback
-from nudge_gym.sampling.sb3.internals import GreedyStretch, move_to
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.policies import AgentPolicy, weights_of
 from nudge_gym.agents.sb3.spaces import ActionsFromZero
 from nudge_gym.agents.sb3.supervisor import Stop, Supervisor, rollout_steps
-from nudge_gym.sampling.sb3.trial import paused
-from nudge_gym.sampling.sb3.vec_env import take_statistics, with_nudging
 from nudge_gym.core.checks import check_options, whole_number
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.costs import Cost
@@ -41,6 +38,9 @@ from nudge_gym.core.estimate import Sums
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.calling import Predictor
 from nudge_gym.sampling.rollouts import WARM_UP_SHARE
+from nudge_gym.sampling.sb3.internals import GreedyStretch, move_to
+from nudge_gym.sampling.sb3.trial import paused
+from nudge_gym.sampling.sb3.vec_env import take_statistics, with_nudging
 from nudge_gym.search import GainSearch
 from nudge_gym.wrappers.nudged import NudgedRewardWrapper, is_nudged, refuse_old_gym
 from nudge_gym.wrappers.statistics import GainStatistics
@@ -56,10 +56,6 @@ SHORTEST_TRIAL = 32
 
 class SB3Run(NudgingRun):
     """Trains with a ``NudgingCallback``, then measures the final policy and keeps the best."""
-
-    description = (
-        "a Stable-Baselines3 model. It is model-free: it learns from r − ρk, and ρ centres its rewards"
-    )
 
     def __init__(
         self,
@@ -125,22 +121,21 @@ class SB3Run(NudgingRun):
     def num_timesteps(self) -> int:
         return self._ledger.samples
 
-    @property
-    def gain(self) -> float:
-        return self._nudging.best_gain if self._acts_by_best else super().gain
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        best = self._best.reading
-        return best.interval if best and self._acts_by_best else super().interval
+    def result(self) -> Result:
+        loop = self.loop
+        gain = self._nudging.best_gain if self._acts_by_best else loop.gain
+        best = self._best.reading if self._acts_by_best else None
+        return Result(
+            "a Stable-Baselines3 model. It is model-free: it learns from r − ρk, and ρ centres its rewards",
+            gain,
+            best.interval if best else loop.interval,
+            tuple(self._ledger.caveats),
+            tuple(loop.phases),
+        )
 
     @property
     def earned(self) -> tuple[float, float]:
         return self._ledger.earned
-
-    @property
-    def caveats(self) -> list[str]:
-        return self._ledger.caveats
 
     @property
     def policy(self) -> AgentPolicy:
@@ -230,7 +225,7 @@ class SB3Run(NudgingRun):
         self._acts_by_best = True
         self._ledger.note(self._nudging.rho, reading)
         if hasattr(self.model, "logger"):  # It has none before its first call to learn.
-            logs.log_phase(self.model, self.history, measured, reading.gain)
+            logs.log_phase(self.model, self.loop.phases, measured, reading.gain)
             self.model.dump_logs()
 
     def _trial(self, policy: Any, steps: int, is_new: bool = True) -> GainStatistics:

@@ -13,12 +13,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from nudge_gym.agents.saving import Snapshot
-from nudge_gym.sampling.sb3.internals import as_vec_env, move_to
 from nudge_gym.agents.sb3.ledger import Reading
 from nudge_gym.agents.sb3.normalizing import scaling_of
 from nudge_gym.agents.sb3.payment import StoredRewards
 from nudge_gym.agents.sb3.policies import BestPolicy
 from nudge_gym.agents.sb3.spaces import ActionsFromZero, normalized
+from nudge_gym.sampling.sb3.internals import as_vec_env, move_to
 
 VERSION = 1
 NORMALIZER_SETTINGS = (

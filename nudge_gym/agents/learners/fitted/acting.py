@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from nudge_gym.agents.learners.fitted.actor import untrained
 from nudge_gym.agents.learners.fitted.replay import Replay
+from nudge_gym.agents.learners.values import require_finite
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Rows
 from nudge_gym.core.masks import Flags
@@ -26,19 +27,18 @@ class Actions:
 
     def choose(self, policy: Policy | None, observation: Any, action_masks: Any) -> Any:
         def on_rows(rows: Rows, masks: Flags | None) -> Rows:
-            if not np.isfinite(rows).all():
-                raise ValueError(f"The observation {observation!r:.200} holds a number that is not finite.")
-            return self._rows(policy, rows, masks)
+            require_finite(rows)
+            return self.rows(policy, rows, masks)
 
         return self._codec.predict(on_rows, observation, action_masks)
 
     def listed(self, policy: Policy | None) -> NDArray[Any]:
         """An action for every observation of a finite space, in C order."""
         observations, actions = self._codec.observations, self._codec.actions
-        rows = self._rows(policy, observations.numbered(np.arange(observations.count)), None)
+        rows = self.rows(policy, observations.numbered(np.arange(observations.count)), None)
         return actions.listed(actions.numbers(rows))
 
-    def _rows(self, policy: Policy | None, rows: Rows, masks: Flags | None) -> Rows:
+    def rows(self, policy: Policy | None, rows: Rows, masks: Flags | None) -> Rows:
         policy = policy or untrained(self._codec)
         chosen = np.zeros((len(rows), self._codec.actions.size))
         for block in (slice(start, start + BLOCK) for start in range(0, len(rows), BLOCK)):

@@ -136,7 +136,7 @@ class Offers:
         bins, shares = _binned(rows, self._ends), np.ones((self._width, len(rows)))
         for flag, tree in self._trees.items():
             _look_up(*tree, bins, shares[flag])
-        return np.ascontiguousarray((shares >= np.minimum(shares.max(axis=0), 0.5)).T)
+        return np.ascontiguousarray((shares >= np.minimum(shares.max(axis=0, initial=0), 0.5)).T)
 
 
 def _binned(rows: Any, ends: Any) -> NDArray[np.uint8]:

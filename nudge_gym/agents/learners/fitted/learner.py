@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.learner import Finding
 from nudge_gym.agents.learners.fitted import saved
 from nudge_gym.agents.learners.fitted.acting import Actions
+from nudge_gym.agents.learners.fitted.actor import Actor
+from nudge_gym.agents.learners.fitted.earlier import ListingPolicy
 from nudge_gym.agents.learners.fitted.exploring import BLIND_STRETCH, Explorer
 from nudge_gym.agents.learners.fitted.exporting import exported
 from nudge_gym.agents.learners.fitted.features import choose_region
@@ -22,11 +24,13 @@ from nudge_gym.agents.learners.fitted.fitting import MILLION, Fitting
 from nudge_gym.agents.learners.fitted.planning import Branches, walked_share
 from nudge_gym.agents.learners.fitted.replay import Replay, Samples
 from nudge_gym.agents.learners.fitted.value import Value
+from nudge_gym.agents.learners.values import Arrays, Chooser, ValueLearner
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
 from nudge_gym.core.policy import Policy
+from nudge_gym.core.portable import Data
 from nudge_gym.core.transitions import Transitions
-from nudge_gym.sampling import Source
+from nudge_gym.sampling import Source, as_policy
 from nudge_gym.sampling.trial import LEAST_STEPS, TIME_LIMIT, Trial, Verdict
 from nudge_gym.search import Answer
 
@@ -62,7 +66,7 @@ Stretch = tuple[Callable[[int], None], int]
 NOTHING: Stretch = lambda count: None, 0
 
 
-class FittedLearner(Learner):
+class FittedLearner(ValueLearner):
     """``guide`` is a user's rule to start from. ``kept`` is the policy that is returned; ``verdict`` its trial's."""
 
     def __init__(
@@ -73,6 +77,7 @@ class FittedLearner(Learner):
         rng: Any = None,
         *,
         online: bool = False,
+        current: object = None,
     ) -> None:
         self.source = source = source or task.learning_source()
         self.rng = rng or np.random.default_rng(seed)
@@ -85,7 +90,7 @@ class FittedLearner(Learner):
                 'values among the parts of an action. Use a neural learner, such as inner="ppo".'
             )
         self.stride, self.replay, self.record = source.copies, Replay(codec), saved.Record()
-        self.guide: Policy | None = None
+        self.guide = None if current is None else as_policy(current, source)
         self.kept: Policy | None = None
         self.verdict: Verdict | None = None
         self.values: Value | None = None
@@ -128,8 +133,17 @@ class FittedLearner(Learner):
     def act(self, observation: Any, action_masks: Any = None) -> Any:
         return self._actions.choose(self.acting, observation, action_masks)
 
-    def exported(self) -> dict[str, Any]:
-        return exported(self.codec, [self.acting])
+    def frozen(self) -> Arrays | None:
+        policy = self.kept or (self.fitting.actor if self.fitting else None)
+        if not isinstance(policy, Actor | ListingPolicy):
+            return None
+        return {name: np.copy(each) for name, each in policy.arrays().items()}
+
+    def chooser(self, frozen: Arrays) -> Chooser:
+        return partial(self._actions.rows, saved.policy_of(self.codec, frozen))
+
+    def exported_from(self, frozen: Arrays) -> Data:
+        return exported(self.codec, [saved.policy_of(self.codec, frozen)])
 
     def phase_length(self, budget: int) -> int:
         """The last two phases of a budget each triple the samples. Earlier ones double them, so scales move quickly."""

@@ -6,7 +6,9 @@ from typing import Any
 from nudge_gym.agents.learners.fitted.actor import Actor
 from nudge_gym.agents.learners.fitted.earlier import ListingPolicy, upgraded
 from nudge_gym.agents.learners.fitted.value import Value
+from nudge_gym.agents.learners.values import Arrays
 from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.core.codec import Codec
 from nudge_gym.sampling.trial import Verdict
 
 
@@ -30,6 +32,10 @@ class Record:
     """The share of the last phase's comparisons that were simulated."""
     modelled: str = ""
     """Where its values came from, if that was a model of events."""
+
+
+def policy_of(codec: Codec, arrays: Arrays) -> Actor | ListingPolicy:
+    return (ListingPolicy if "readout" in arrays else Actor.of)(codec, **arrays)
 
 
 def snapshot(learner: Any) -> Snapshot:
@@ -66,7 +72,7 @@ def restore(learner: Any, saved: Snapshot) -> None:
     if value := under("value", arrays):
         learner.values = Value.of_arrays(value)
     if kept := under("kept", arrays):
-        learner.kept = (ListingPolicy if "readout" in kept else Actor.of)(source.codec, **kept)
+        learner.kept = policy_of(source.codec, kept)
     if data["verdict"]:
         *figures, caveats = data["verdict"]
         learner.verdict = Verdict._make([*figures, tuple(caveats)])

@@ -98,6 +98,12 @@ class PlanningLearner(TabularLearner):
         return self.memory.explorer.visits
 
     @property
+    def suffices(self) -> bool:
+        """It can hold any policy, and says what it has not tried. It cannot hold a memory."""
+        finding = self.value()
+        return finding is None or checks.NOT_MARKOV not in finding.caveats
+
+    @property
     def is_random(self) -> bool:
         plan = self._planned()
         return plan is None or plan.is_random

@@ -3,23 +3,26 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nudge_gym.agents.learner import Learner
 from nudge_gym.agents.learners.tabular.table import Table
+from nudge_gym.agents.learners.values import Arrays, Chooser, ValueLearner
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.core.policy import Policy
+from nudge_gym.core.portable import Data
 from nudge_gym.sampling import Source
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 
-class TabularLearner(Learner):
+class TabularLearner(ValueLearner):
     def __init__(self, table: Table) -> None:
         self.table = table
         self.sampler: Any = table.sampler
+        self.source = self.sampler.source
         self._greedy: tuple[int, NDArray[np.int64]] | None = None
 
     @abstractmethod
@@ -67,8 +70,15 @@ class TabularLearner(Learner):
         finally:
             self.sampler.catch_up()
 
-    def exported(self) -> dict[str, Any]:
-        return dict(self.sampler.exported([self.greedy]))
+    def frozen(self) -> Arrays:
+        """A state keeps its row for good, so the rows' actions are all that is needed."""
+        return {"greedy": self.greedy}
+
+    def chooser(self, frozen: Arrays) -> Chooser:
+        return partial(self.sampler.choose, frozen["greedy"])
+
+    def exported_from(self, frozen: Arrays) -> Data:
+        return dict(self.sampler.exported([frozen["greedy"]]))
 
     def untried(self, visits: NDArray[np.float64]) -> NDArray[np.bool_]:
         """The available actions of the states seen that were never taken."""

@@ -1,0 +1,358 @@
+"""The race as a ``Learner``. Each turn of its plan is one phase, but a turn of values has that learner's own phases."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nudge_gym.agents.learner import Finding, Learner
+from nudge_gym.agents.learners.direct.evolution import new_seed
+from nudge_gym.agents.learners.direct.runners import CompiledRunner
+from nudge_gym.agents.learners.direct.search import PolicySearch
+from nudge_gym.agents.learners.direct.settings import Settings
+from nudge_gym.agents.learners.race import entrants, plans, saved, wording
+from nudge_gym.agents.learners.race.arena import copies_for, outline_of, runner_for
+from nudge_gym.agents.learners.race.entrants import Entrant, RandomActions, SmallNetwork
+from nudge_gym.agents.learners.race.exact import solved_exactly
+from nudge_gym.agents.learners.race.fitting import ValuesTurn
+from nudge_gym.agents.learners.race.plans import Job, Turn
+from nudge_gym.agents.learners.race.standings import Standings
+from nudge_gym.agents.learners.values import ValueLearner, require_finite
+from nudge_gym.agents.saving import Snapshot, prefixed, under
+from nudge_gym.agents.task import Stated, Task
+from nudge_gym.core.allowance import Allowance
+from nudge_gym.core.policy import Policy
+from nudge_gym.core.portable import Data
+from nudge_gym.wrappers import NudgedRewardWrapper
+
+
+class Race(Learner):
+    """Until a trial has named a champion, ``values`` answers as it would alone.
+
+    Args:
+        values: The table or the fitted network, if either races.
+        current: The user's rule, in any form.
+        searches: Whether the policy search races, and with it random actions and the best constant one.
+        n_jobs: As for joblib, for the search's candidates on a task that is not compiled.
+    """
+
+    keeps_time = True
+
+    def __init__(
+        self,
+        task: Task,
+        seed: int | None,
+        values: ValueLearner | None,
+        current: object = None,
+        searches: bool = True,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.task = task
+        self.values = values
+        self.rng = np.random.default_rng(None if seed is None else [seed, 2])
+        self._budget = Allowance(lambda: 0, 0)
+        self.runner = runner_for(task, current, 1, n_jobs)
+        self.search = PolicySearch(self.runner, outline_of(self.runner), self.rng, Settings())
+        rule = self.runner.rule
+        self.standings = Standings(None if rule is None else entrants.CurrentRule(task.codec, rule))
+        self._turns: list[Turn] = []
+        """What is left of the plan."""
+        self._whole_steps = 0.0
+        self._values_lead = values is not None
+        self.stride = self.runner.source.copies if values is None else values.stride
+        self._current = current
+        self._searches = searches
+        self._n_jobs = n_jobs
+        self._rho = 0.0
+        self._job = Job.FIT
+        """That of the phase which was last begun."""
+        self._fitting: ValuesTurn | None = None
+        self._is_rich = False
+
+    def allow(self, steps: float, seconds: float) -> None:
+        self._use(Allowance(lambda: self.steps, steps, seconds), steps)
+        standings, live = self.standings, self._live
+        trials = steps / (plans.LEAST_TRIAL * self.runner.source.copies)
+        searches = self._searches and not (live and live.suffices and not self._is_rich)
+        self._turns = plans.plan_for(trials, self._is_rich, self.values is not None, searches, live is None)
+        if live and live.steps and len(self._turns) > 1:
+            standings.champion = self._frozen_values()
+        if standings.champion and not (standings.estimate or standings.champion.finding):
+            self._turns.insert(0, plans.FIRST_LOOK)
+        if self.task.is_process and self._searches and self.values and seconds < math.inf:
+            self._turns.insert(0, plans.EXACT)
+        standings.is_carried = True
+        self.standings.challengers = self.standings.challengers if standings.champion is None else []
+
+    def _use(self, budget: Allowance, steps: float) -> None:
+        """Go on with the plan on what is left of a budget of so many steps."""
+        runner = runner_for(self.task, self._current, copies_for(self.runner, steps), self._n_jobs)
+        runner.source.steps = self.runner.source.steps
+        runner.source.earned = self.runner.source.earned
+        runner.source.witness = None if self.values else self.task.witness.see
+        runner.on_progress = lambda: self.on_progress()
+        self.runner = self.search.runner = runner
+        self._budget = budget
+        self._whole_steps = steps
+        self._fitting = None
+        self._is_rich = isinstance(runner, CompiledRunner) and steps >= plans.MANY_STEPS
+
+    @property
+    def is_finished(self) -> bool:  # type: ignore[override]
+        return not self._turns or not self._budget.seconds_left
+
+    def phase_length(self, budget: int) -> int:
+        """Any phase but one of values ends by itself."""
+        self._take_turn()
+        return self._fitting.phase_length() if self._fitting else budget
+
+    def begin(self, rho: float, steps: int) -> None:
+        self._take_turn()
+        self._rho = rho
+        self.solved = False
+        if self._fitting:
+            self._fitting.begin(rho, steps)
+
+    def train(self, env: NudgedRewardWrapper, steps: int) -> None:
+        self._take_turn()
+        if self._fitting:
+            return self._fit(self._fitting, env, steps)
+        turn, moved_at = self._turns[0], self.runner.source.steps
+        try:
+            if turn.job is Job.SOLVE:
+                self._solve(self._budget.part(turn.share))
+            elif turn.job is Job.JUDGE:
+                self._judge(turn)
+            elif turn.job is Job.MEASURE:
+                self.standings.measure(self.runner, self._budget.part(turn.share), self.rng, self.task)
+            else:
+                self._search(turn)
+        finally:
+            if self.values and not self.task.is_process and self.runner.source.steps > moved_at:
+                self.values.source.started = False
+        self._end_turn()
+
+    def _take_turn(self) -> None:
+        turn = self._turns[0]
+        self._job = Job.FIT if turn.job is Job.LEAD and self._values_lead else turn.job
+        if self._job is Job.FIT and self.values and self._fitting is None:
+            part = self._budget.part(turn.share)
+            most = plans.MOST_FITTED if turn.job is Job.FIT and self._is_rich and self._searches else math.inf
+            self._fitting = ValuesTurn(self.values, min(part.steps, most), part.seconds)
+
+    def _end_turn(self) -> None:
+        self._turns = self._turns[1:]
+        self._fitting = None
+        self.solved = True
+
+    def _fit(self, fitting: ValuesTurn, env: NudgedRewardWrapper, steps: int) -> None:
+        self.solved = fitting.train(env, steps)
+        if not fitting.is_over:
+            return
+        if self._live and self._live.suffices and not self._is_rich and self._budget.affords(self.stride):
+            self._turns, self._fitting = list(plans.ALONE), None
+        elif self._live and self._live.anytime and len(self._turns) == 1:
+            self._turns = []  # Its phase stays open, so that a run in parts equals a run in one.
+        else:
+            entrant = self._frozen_values() if len(self._turns) > 1 else None
+            self.standings.challengers = [entrant] if entrant else []
+            self._end_turn()
+
+    def _frozen_values(self) -> Entrant | None:
+        arrays = self.values and self.values.frozen()
+        if not (self.values and arrays):
+            return None
+        entrant = entrants.FromValues(self.task.codec, self.values, arrays)
+        entrant.finding = None if self.standings.rule else self.values.value()
+        return entrant
+
+    def _solve(self, allowance: Allowance) -> None:
+        """Nothing can beat an exact solution, so it ends the race. A trial only gives its lead over the rule."""
+        standings, task = self.standings, self.task.given
+        if standings.champion is None or standings.champion.kind != entrants.EXACT:
+            is_plain = isinstance(task, Stated) and self.task.cost == "cost"
+            solution = solved_exactly(task, self.task.codec, allowance.seconds) if is_plain else None
+            if solution is None:
+                return
+            standings.champion = standings.rule or solution
+            if standings.rule:
+                standings.judge([solution], self.runner, self._budget.part(plans.EXACT.share), self.rng)
+        self._turns = self._turns[:1]
+
+    def _search(self, turn: Turn) -> None:
+        search, runner, allowance = self.search, self.runner, self._budget.part(turn.share)
+        if turn.job is Job.SCREEN or search.best is None:
+            known = [*self.standings.holders, *self.standings.challengers]
+            teachers = {
+                each.name: each.policy for each in known if each.kind in (entrants.RULE, entrants.VALUES)
+            }
+            search.screen(allowance.part(1 if turn.job is Job.SCREEN else plans.LATE_SCREEN), teachers)
+        if turn.job is Job.LEAD:
+            search.refine(allowance, turn.stretch)
+        if search.best is not None:
+            found = SmallNetwork(
+                entrants.SEARCH, wording.name_of(search.best), runner.policy(search.best.network)
+            )
+            self.standings.challengers.insert(0 if self._is_rich else len(self.standings.challengers), found)
+        if turn.job is Job.SCREEN:
+            if search.constant is not None:
+                constant = runner.policy(search.constant)
+                self.standings.challengers.append(
+                    SmallNetwork(entrants.CONSTANT, "the best constant action", constant)
+                )
+            self.standings.challengers.append(RandomActions(self.task.codec, new_seed(self.rng)))
+
+    def _judge(self, turn: Turn) -> None:
+        standings = self.standings
+        is_last = len(self._turns) == 2 and all(
+            each.finding for each in (*standings.holders, *self.standings.challengers)
+        )
+        part = self._budget.part(1.0 if is_last else turn.share)  # No policy will need measuring.
+        least = (
+            (len(standings.holders) + len(self.standings.challengers))
+            * plans.LEAST_TRIAL
+            * self.runner.source.copies
+        )
+        steps = max(part.steps, min(least, self._budget.part(plans.MOST_TRIAL_SHARE).steps))
+        allowance = Allowance(lambda: self.steps, steps, part.seconds)
+        holder = standings.champion
+        best = standings.judge(self.standings.challengers, self.runner, allowance, self.rng)
+        if best is not None and len(self.standings.challengers) > 1:
+            self._values_lead = best.kind == entrants.VALUES
+        is_first = standings.rule is None and holder is None
+        if is_first and self._values_lead and self._whole_steps < plans.FEW_STEPS:
+            standings.champion = None
+            self._turns = [turn, *plans.ALONE]
+        if standings.champion is not None or self.values:
+            self.standings.challengers = []
+
+    def value(self) -> Finding | None:
+        """The champion gives the gain. In a turn of values, it is their answer that moves ρ."""
+        own = self.values.value() if self.values and self._job is Job.FIT else None
+        if self._live:
+            return own
+        shown = wording.finding(self.standings, self._rho, self.runner.error, self.task.witness.ties())
+        if shown is None or (own is None and self._job in (Job.FIT, Job.SCREEN, Job.LEAD)):
+            return None
+        return shown if own is None else replace(shown, answer=own.answer, min_cycle_cost=own.min_cycle_cost)
+
+    @property
+    def _live(self) -> ValueLearner | None:
+        return self.values if self.standings.champion is None else None
+
+    @property
+    def _champion(self) -> Entrant:
+        """A search that has had no trial yet gives its best so far, and before it has any, random actions."""
+        return self.standings.champion or next(
+            iter(self.standings.challengers), RandomActions(self.task.codec, 0)
+        )
+
+    @property
+    def _table(self) -> ValueLearner | None:
+        """The learner of values, if its present policy is the one that acts."""
+        champion = self.standings.champion
+        is_latest = (
+            champion is not None and champion.kind == entrants.VALUES and not self.standings.is_carried
+        )
+        return self.values if champion is None or is_latest else None
+
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        return wording.description(self.standings, self.values)
+
+    @property
+    def anytime(self) -> bool:  # type: ignore[override]
+        return self._live is not None and self._live.anytime and self._job is Job.FIT
+
+    @property
+    def steps(self) -> int:
+        return self.runner.source.steps + (self.values.steps if self.values else 0)
+
+    @property
+    def earned(self) -> tuple[float, float]:
+        reward, cost = self.runner.source.earned + (self.values.earned if self.values else 0)
+        return float(reward), float(cost)
+
+    @property
+    def improvement(self) -> tuple[float, float] | None:  # type: ignore[override]
+        return self.standings.improvement if self.standings.rule else None
+
+    @property
+    def acting(self) -> Policy | None:
+        return self._live.acting if self._live else self._champion.policy
+
+    @property
+    def policy(self) -> object:
+        if self._live:
+            return self._live.policy
+        codec, champion = self.task.codec, self._champion
+        if not codec.can_list or champion.policy.has_memory:
+            return self.act
+        rows = champion.choose(codec.observations.numbered(np.arange(codec.observations.count)), None)
+        return codec.actions.listed(codec.actions.numbers(rows))
+
+    @property
+    def recurrent_state(self) -> object:
+        return self._table and self._table.recurrent_state
+
+    @property
+    def unsure(self) -> object:
+        return self._table and self._table.unsure
+
+    def scores(self) -> object:
+        return self._table and self._table.scores()
+
+    def act(self, observation: object, action_masks: object = None) -> object:
+        if self._live:
+            return self._live.act(observation, action_masks)
+        codec = self.task.codec
+        require_finite(codec.observations.rows(observation))
+        return codec.predict(self._champion.choose, observation, action_masks)
+
+    def exported(self) -> Data:
+        return self._live.exported() if self._live else self._champion.exported()
+
+    def snapshot(self) -> Snapshot:
+        inner = self.values.snapshot() if self.values else Snapshot()
+        policies, source = saved.snapshot(self.standings, self.search), self.runner.source
+        data = {
+            **policies.data,
+            "values": inner.data,
+            "values_lead": self._values_lead,
+            "turns": self._turns,
+            "budget": [self._whole_steps, self._budget.steps_left, self._budget.seconds_left],
+            "fitting": self._fitting and self._fitting.state(),
+            "steps": source.steps,
+            "rng": self.rng.bit_generator.state,
+        }
+        return Snapshot(
+            {"race": data}, {"earned": source.earned, **policies.arrays, **prefixed("values", inner.arrays)}
+        )
+
+    def restore(self, snapshot: Snapshot) -> None:
+        if "race" not in snapshot.data:
+            return self._restore_version_3(snapshot)
+        data, arrays = snapshot.data["race"], snapshot.arrays
+        if self.values:
+            self.values.restore(Snapshot(data["values"], under("values", arrays)))
+        self.runner.source.steps = data["steps"]
+        self.runner.source.earned[:] = arrays["earned"]
+        self.rng.bit_generator.state = data["rng"]
+        self._values_lead = data["values_lead"]
+        self._turns = [Turn(Job(job), share, tuple(stretch)) for job, share, stretch in data["turns"]]
+        steps, *left = data["budget"]
+        self._use(Allowance(lambda: self.steps, *left), steps)
+        if self.values and data["fitting"]:
+            self._fitting = ValuesTurn.restored(self.values, data["fitting"])
+        saved.restore(self.standings, self.search, self.values, Snapshot(data, arrays))
+
+    def _restore_version_3(self, snapshot: Snapshot) -> None:
+        """There was no race. With a current rule, one paired trial chose between it and the values."""
+        assert self.values is not None
+        if self.standings.rule is None:
+            return self.values.restore(snapshot)
+        self.values.restore(Snapshot(snapshot.data["inner"], snapshot.arrays))
+        low, high = snapshot.data["improvement"]
+        self.standings.improvement = low, high
+        if low > 0:
+            self.standings.champion = self._frozen_values()

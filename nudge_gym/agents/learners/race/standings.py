@@ -1,0 +1,141 @@
+"""Who leads a race, as paired trials show it.
+
+All policies of a trial meet the same random numbers. One *beats* another if the lower confidence bound of its lead is
+above 0, and the trial shows its long run. A new policy becomes the champion only if it beats the current rule, and any
+champion from an earlier call of ``learn``.
+"""
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from nudge_gym.agents.learners.direct.evolution import new_seed
+from nudge_gym.agents.learners.direct.runners import UNSTABLE, Runner
+from nudge_gym.agents.learners.race.entrants import RULE, Entrant
+from nudge_gym.agents.learners.race.plans import LEAST_TRIAL
+from nudge_gym.agents.task import Task
+from nudge_gym.core.allowance import Allowance
+from nudge_gym.core.estimate import GainEstimate, Sums, difference_of
+from nudge_gym.sampling.paired import compared
+from nudge_gym.sampling.witness import Witness
+
+LONG_TRIAL = 5000
+"""After so many steps of each copy a trial counts, even with a caveat that the task mixes slowly."""
+MOST_TRIAL = 100_000_000
+"""The most steps of each policy, which tell two apart to about a hundredth of a percent."""
+GROWTH = 30
+"""Within a budget of seconds, trials grow by at most this factor until one fills it."""
+UNKNOWN = -math.inf, math.inf
+
+
+class Standings:
+    """``champion`` is the policy to return, and ``estimate`` its gain in its last trial.
+
+    Attributes:
+        challengers: The policies that await a trial, in the order in which they are presumed better.
+        improvement: An interval for the champion's lead over the rule. While that is the rule, the best challenger's.
+        is_carried: Whether the champion comes from an earlier budget.
+        is_steady: Whether the last trial showed no gain on the champion before it.
+        rivals: The names of the others that have had a trial.
+    """
+
+    def __init__(self, rule: Entrant | None) -> None:
+        self.rule = rule
+        self.champion = rule
+        self.challengers: list[Entrant] = []
+        self.estimate: GainEstimate | None = None
+        self.improvement = UNKNOWN
+        self.is_carried = False
+        self.is_steady = False
+        self.rivals: list[str] = []
+
+    @property
+    def holders(self) -> list[Entrant]:
+        return [each for each in dict.fromkeys([self.rule, self.champion]) if each is not None]
+
+    def judge(
+        self, challengers: Sequence[Entrant], runner: Runner, allowance: Allowance, rng: np.random.Generator
+    ) -> Entrant | None:
+        """Hold a trial, and return the best challenger. Each must beat those before it, which are presumed better.
+
+        Those that the budget does not cover are left out, from the last. None if that leaves none.
+        """
+        seats = allowance.steps_left // (LEAST_TRIAL * runner.source.copies) - len(self.holders)
+        challengers = challengers[: int(max(min(seats, len(challengers)), 0))]
+        if not challengers:
+            return None
+        estimates = _trial([*self.holders, *challengers], runner, allowance, rng)
+        challengers = [each for each in challengers if each in estimates]
+        if not challengers:
+            return None
+
+        def beats(one: Entrant, other: Entrant | None) -> bool:
+            return other not in estimates or _lead(estimates[one], estimates[other])[0] > 0
+
+        best = challengers[0]
+        for other in challengers[1:]:
+            best = other if beats(other, best) else best
+        holder = self.champion
+        self.is_steady = not beats(best, holder)
+        is_presumed = holder in estimates and not self.is_carried and not beats(holder, best)
+        if beats(best, self.rule) and (is_presumed or beats(best, holder)):
+            self.champion, self.is_carried = best, False
+        if self.rule in estimates and self.champion in (best, self.rule):
+            self.improvement = _lead(estimates[best], estimates[self.rule])
+        elif self.champion is best:
+            self.improvement = (0.0, math.inf) if self.rule else UNKNOWN
+        if self.champion is not None and (self.champion is not holder or self.estimate is None):
+            self.estimate = estimates.get(self.champion)
+        self.rivals = list(dict.fromkeys([*self.rivals, *(each.name for each in estimates)]))
+        return best
+
+    def measure(self, runner: Runner, allowance: Allowance, rng: np.random.Generator, task: Task) -> None:
+        """The trials that chose the champion flatter it. A carried one keeps the estimate from more steps."""
+        if self.champion is None:
+            return
+        source, diagnostics = runner.source, Witness(task.variables)
+        usual = source.witness, source.checks
+        source.witness, source.checks = diagnostics.see, task.witness.checks
+        try:
+            fresh = _trial([self.champion], runner, allowance, rng).get(self.champion)
+        finally:
+            source.witness, source.checks = usual
+        if fresh and not (self.is_carried and self.estimate and self.estimate.steps > fresh.steps):
+            low, caveats = diagnostics.bound(fresh.gain, fresh.interval[0])
+            self.estimate = replace(fresh, interval=(low, fresh.interval[1])).with_caveats(*caveats)
+
+
+def _lead(ours: GainEstimate, theirs: GainEstimate) -> tuple[float, float]:
+    """A policy that has not settled may be on its way to a far worse gain, so a short trial cannot show it ahead."""
+    lead = difference_of(ours, theirs)
+    is_sound = ours.sums.length >= LONG_TRIAL or not (ours.caveats or lead.caveats)
+    return lead.interval if is_sound or lead.interval[1] < 0 else UNKNOWN
+
+
+def _trial(
+    entrants: Sequence[Entrant], runner: Runner, allowance: Allowance, rng: np.random.Generator
+) -> dict[Entrant, GainEstimate]:
+    """The longest that the allowance covers. A policy under which the task fails, or costs nothing, is left out."""
+    copies, runs = runner.source.copies, dict[Entrant, Sums]()
+    steps = min(allowance.steps_left // len(entrants), MOST_TRIAL)
+    if allowance.seconds < math.inf:
+        steps = min(steps, LEAST_TRIAL * copies)
+    while steps >= runner.least_trial:
+        seed, began, runs = new_seed(rng), time.monotonic(), {}
+        for entrant in entrants:
+            try:
+                runs[entrant] = runner.run(entrant.policy, int(steps), seed)
+            except UNSTABLE as error:
+                if entrant.kind == RULE or (not runs and entrant is entrants[-1]):
+                    raise
+                runner.error = runner.error or error
+        pace = steps / (time.monotonic() - began)
+        longer = min(0.9 * pace * allowance.seconds_left, allowance.steps_left // len(entrants), MOST_TRIAL)
+        if longer < 1.5 * steps:
+            break
+        steps = min(longer, GROWTH * steps)
+    runs = {entrant: sums for entrant, sums in runs.items() if sums.costs[len(sums.costs) // 2 :].any()}
+    return dict(zip(runs, (each.estimate for each in compared(list(runs.values()))), strict=True))
