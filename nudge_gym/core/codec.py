@@ -49,12 +49,14 @@ class Codec:
         """That of one copy of an environment or vector environment."""
         if hasattr(env, "single_action_space"):
             return cls(env.single_observation_space, env.single_action_space)
-        spaces_given = env.observation_space, env.action_space
         task = env.unwrapped if isinstance(env, gymnasium.Env) else None
-        is_unchanged = (
-            isinstance(task, Structured) and (task.observation_space, task.action_space) == spaces_given
-        )
-        return cls(*spaces_given, task.structure() if is_unchanged and isinstance(task, Structured) else None)
+        if isinstance(task, Structured) and task.observation_space is env.observation_space:
+            return cls(
+                env.observation_space,
+                env.action_space,
+                task.structure() if task.action_space is env.action_space else None,
+            )
+        return cls(env.observation_space, env.action_space)
 
     @cached_property
     def items(self) -> Items | None:

@@ -1,12 +1,12 @@
 """Like items, such as stores or machines, as the shapes of a task's observations and actions show them."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import NDArray
 
 from nudge_gym.core.columns import Columns
@@ -40,11 +40,10 @@ class Structure(NamedTuple):
     categories: NDArray[np.bool_]
 
 
-@runtime_checkable
-class Structured(Protocol):
-    observation_space: spaces.Space[object]
-    action_space: spaces.Space[object]
+class Structured(ABC):
+    """An environment that knows more of its rows than its spaces show."""
 
+    @abstractmethod
     def structure(self) -> Structure | None: ...
 
 

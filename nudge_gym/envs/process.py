@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import NDArray
 
-from nudge_gym.core.items import Field, Structure
+from nudge_gym.core.items import Field, Structure, Structured
 from nudge_gym.envs.drawing import bars, paint
 from nudge_gym.envs.encoding import Encoder, Variable, clip_to
 from nudge_gym.models import SMDP
@@ -37,7 +37,7 @@ SHAPELESS = (
 )
 
 
-class ProcessEnv(gymnasium.Env[Any, Any]):
+class ProcessEnv(gymnasium.Env[Any, Any], Structured):
     """Any ``Process`` of your own, sampled step by step; its states may be unbounded.
 
     The task never ends. Every step reports ``info["cost"]`` and ``info["action_mask"]``, and for a process

@@ -6,6 +6,7 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
+from functools import cached_property
 from itertools import count, groupby
 from typing import Any
 
@@ -58,7 +59,7 @@ class Layout:
         self._serials = count(len(self.names.get(0, ())))
         self._places = {n: {name: code for code, name in enumerate(names)} for n, names in self.names.items()}
 
-    @property
+    @cached_property
     def fields(self) -> list[Field]:
         """Its arrays and sequences. Numbers in a row with names like ``bin_1`` and ``bin_2`` count as one too."""
         if self.whole_state:

@@ -41,7 +41,7 @@ PLAIN_BLOCK = 2048
 """Plain Python takes this many steps of a copy at a time, and checks one in so many for stray draws."""
 HOPELESS_SHARE = 0.1
 """A kernel that hands back more of its steps is slower than plain Python."""
-TIMED_SECONDS = 0.02
+TIMED_SECONDS = 0.002
 """A pace is measured over at least this long."""
 STEPS_PER_THREAD = 100_000
 """Less work than this does not repay a thread."""
@@ -94,6 +94,7 @@ class RuleLoop:
     ) -> None:
         self.simulator, self.rule, self.parameters = simulator, rule, tuple(parameters)
         self._values: dict[str, Any] = {}
+        self._pace: tuple[Kernel | None, float] | None = None
         process = simulator.process
         programs = simulator.programs
         is_informed = isinstance(rule, Informed)
@@ -142,9 +143,14 @@ class RuleLoop:
         return self._choices.current()
 
     def pace(self, values: Mapping[str, Any]) -> float:
-        """The steps that one core takes in a second, measured on copies of its own."""
+        """The steps that one core takes in a second. It is measured once for each kernel, on copies of its own."""
+        kernel = self._loop.current() if self.is_compiled(values) else None
+        if self._pace is None or self._pace[0] is not kernel:
+            self._pace = kernel, self._measured_pace(values)
+        return self._pace[1]
+
+    def _measured_pace(self, values: Mapping[str, Any]) -> float:
         copies = Copies.at_start(self.simulator, LEAST_BATCH, 0)
-        self.is_compiled(values)
         length = 4
         while True:
             began = time.thread_time()
