@@ -3,6 +3,8 @@
 import inspect
 import json
 import os
+import runpy
+import types
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -74,6 +76,23 @@ class Exported:
         chosen = self.act(state, np.array([portable.key_of(each) in offered for each in own]))
         key = portable.key_of(chosen)
         return labels[keys.index(key)] if key in keys else chosen
+
+
+def opened(policy: Any) -> Any:
+    """An exported file, given as its path, its module or its ``act``, as an ``Exported``. Anything else as it is."""
+    if isinstance(policy, str | os.PathLike) and Path(policy).suffix == ".py":
+        names = runpy.run_path(os.fspath(policy))
+        if "POLICY" not in names or "act" not in names:
+            raise ValueError(f"{policy} is not a file that export wrote.")
+        return Exported(names["act"], names["POLICY"])
+    act = vars(policy).get("act") if isinstance(policy, types.ModuleType) else policy
+    if (
+        not isinstance(act, types.FunctionType)
+        or act.__name__ != "act"
+        or "act_on_spaces" not in act.__globals__
+    ):
+        return policy
+    return Exported(act, act.__globals__["POLICY"])
 
 
 def check_export_path(path: str | os.PathLike[str]) -> None:

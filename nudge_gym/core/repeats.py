@@ -7,7 +7,7 @@ from nudge_gym.core.batches import Floats
 SHORTEST = 16
 """A shorter cycle is taken to be the task's own, such as a week."""
 TURNING_SHARE, LEAST_TURNS = 0.3, 10
-"""Independent values turn at two thirds of their points (Kendall's turning point test), and a daily profile at a few."""
+"""Independent values turn at two thirds of their points (the turning point test), and a daily profile at a few."""
 LEAST_LEVELS = 4
 """A cycle whose changes have fewer sizes is a machine's, which goes on and off."""
 LEAST_CORRELATION, CORRELATION_ERRORS = 0.3, 8.0

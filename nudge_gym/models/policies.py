@@ -9,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from nudge_gym.core.export import Exported, opened
 from nudge_gym.core.replicas import Replicas
 from nudge_gym.models.errors import listing, warn
 from nudge_gym.models.process.frozen import Frozen, frozen, thawed
@@ -120,6 +121,8 @@ def choices_of(model: SparseModel, policy: Any, task: Any = None) -> Choices:
 
     Anything else with ``predict`` is shown the observations of ``task``, or else the state indices.
     """
+    if isinstance(policy := opened(policy), Exported):
+        policy = _exported_choices(model, policy, task)
     agent = hasattr(policy, "predict") and (hasattr(task, "unwrapped") or not callable(policy))
     if isinstance(policy, GivesChoices):
         agent = hasattr(policy, "predict")
@@ -141,6 +144,24 @@ def choices_of(model: SparseModel, policy: Any, task: Any = None) -> Choices:
         names = listing((repr(model.states[state]) for state in states), len(states))
         warn(f"The policy's action is unavailable in state {names}; the first available one is taken.")
     return choices
+
+
+def _exported_choices(model: SparseModel, exported: Exported, task: Any) -> Any:
+    data = exported.data
+    if data.get("remembers"):
+        raise ValueError(NOT_A_TABLE.format(why="has a memory"))
+    if len(data.get("odds", ())) > 1 or any(len(entry[-1]) > 1 for entry in data.get("entries", ())):
+        raise ValueError(NOT_A_TABLE.format(why="draws at random"))
+    if data["kind"] == "advice" or (exported.takes_states and data.get("labels", data)["actions"] is None):
+        return {state: exported.act(state) for state in model.states}
+    if exported.takes_states:
+        pairs = zip(model.states, model.mask, strict=True)
+        return {state: exported.label_among(model.actions, state, mask) for state, mask in pairs}
+    if task is None and data["observation"].get("shape") != []:
+        raise ValueError(
+            "The policy was exported from an environment, whose observations a bare model does not give."
+        )
+    return list(map(exported.act, observations_of(task, model), model.mask))
 
 
 def as_probabilities(choices: Choices, n_actions: int) -> NDArray[np.float64]:

@@ -1,16 +1,14 @@
 """The one reader of a user's policy."""
 
-import os
-import runpy
 import types
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.export import Exported
+from nudge_gym.core.export import opened as opened
 from nudge_gym.core.policy import GivesPolicy, Policy, Signed, TablePolicy
 from nudge_gym.core.portable import Data
 from nudge_gym.core.replicas import Replicas
@@ -36,23 +34,6 @@ def as_policy(policy: Any, source: Source, deterministic: bool = True) -> Policy
     The user's own object is left as it is: code that remembers is replicated for each copy of the task.
     """
     return Reader(source, deterministic).read(opened(policy))
-
-
-def opened(policy: Any) -> Any:
-    """An exported file, given as its path, its module or its ``act``, as an ``Exported``. Anything else as it is."""
-    if isinstance(policy, str | os.PathLike) and Path(policy).suffix == ".py":
-        names = runpy.run_path(os.fspath(policy))
-        if "POLICY" not in names or "act" not in names:
-            raise ValueError(f"{policy} is not a file that export wrote.")
-        return Exported(names["act"], names["POLICY"])
-    act = vars(policy).get("act") if isinstance(policy, types.ModuleType) else policy
-    if (
-        not isinstance(act, types.FunctionType)
-        or act.__name__ != "act"
-        or "act_on_spaces" not in act.__globals__
-    ):
-        return policy
-    return Exported(act, act.__globals__["POLICY"])
 
 
 def minimizes(policies: Iterable[Any], minimize: bool | None) -> bool:

@@ -242,7 +242,8 @@ def test_an_agent_passes_memory_through_predict_and_keeps_it_between_calls():
 
 def test_exact_figures_match_states_and_actions_by_label(tmp_path):
     reordered = machine(["service", "run"])
-    for policy in agent(), solve(machine()), simple_rule(machine(), agent()):
+    for policy in agent(), solve(machine()), simple_rule(machine(), agent()), exported(agent(), tmp_path):
+        assert simple_rule(reordered, policy).gain == pytest.approx(BEST)
         assert evaluate(reordered, policy) == pytest.approx(BEST)
     agent().save(tmp_path / "agent.zip")
     with pytest.raises(ValueError, match=r"saved for a task with the actions \['run', 'service'\]"):

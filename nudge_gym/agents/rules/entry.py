@@ -15,6 +15,7 @@ from nudge_gym.agents.rules.visits import terms_of, visits_of
 from nudge_gym.agents.task import negated
 from nudge_gym.core.checks import whole_number
 from nudge_gym.core.estimate import with_interval
+from nudge_gym.core.export import Exported, opened
 from nudge_gym.core.policy import Policy
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import ModelError, Process, SimpleRule
@@ -40,7 +41,7 @@ LEAST_STEPS = 10_000
 
 def listed_model(task: Any, policy: Any) -> Any:
     """The task's model, or None if the policy has to be watched."""
-    is_acting = hasattr(policy, "predict") or callable(policy)
+    is_acting = hasattr(policy, "predict") or callable(policy) or isinstance(policy, Exported)
     if isinstance(task, Process):
         if is_acting and (
             task.vectors is not None or (hasattr(policy, "predict") and not env_of(task).finite)
@@ -108,6 +109,7 @@ def simple_rule(
             tuned rule all know.
     """
     listed.check_lines(max_lines)
+    policy = opened(policy)
     is_asked = not (variables is None and parts is None and steps is None)
     if not is_asked and (model := listed_model(task, policy)) is not None:
         return listed.simple_rule(
