@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from nudge_gym.agents.learners.direct.fisher import fisher, jacobian, sample_of
 from nudge_gym.agents.learners.direct.intrinsics import LANES
@@ -128,7 +127,7 @@ def _cma(
         gains = runner.gains(
             network, candidates.__getitem__, size.groups, size.drawn_length(rng), new_seed(rng)
         )
-        search.tell(points, rankdata(gains, axis=1).ravel() + rng.random(gains.size) / 4)
+        search.tell(points, _ranks(gains).ravel() + rng.random(gains.size) / 4)
         means.append(search.mean)
     weights = network.weights.copy()
     weights[free] = np.mean(means[-(len(means) // AVERAGED + 1) :], axis=0) * scales[free]
@@ -267,12 +266,19 @@ class MirroredSearch:
         others = np.delete(gains, [0, pairs], axis=1)
         self.spread *= math.exp(settings.spread_rate * (_success(gains) - target))
         self.spread = min(max(self.spread, LEAST_SPREAD), self._most_spread or settings.most_spread)
-        utilities = rankdata(sum(np.hsplit(others, 2)), axis=1) / pairs - 0.5
+        utilities = _ranks(np.add(*np.hsplit(others, 2))) / pairs - 0.5
         slopes = utilities.ravel().astype(np.float32) @ (noise[:, 1:] ** 2).reshape(utilities.size, -1)
         self._log_scales += (
             settings.scale_rate * (slopes - slopes.mean()) / math.sqrt(utilities.size * LANES / 2)
         )
         self._log_scales = ((1 - settings.scale_leak) * self._log_scales).clip(*np.log(settings.scale_range))
+
+
+def _ranks(values: Floats) -> Floats:
+    """Within each row, from 1. Equal values share their mean rank."""
+    below = (values[:, None, :] < values[:, :, None]).sum(axis=2)
+    equal = (values[:, None, :] == values[:, :, None]).sum(axis=2)
+    return below + (equal + 1) / 2
 
 
 def _success(gains: Floats) -> float:
@@ -284,8 +290,8 @@ def _success(gains: Floats) -> float:
 def _ranked_gaps(gains: Floats) -> Floats:
     """The difference of ranks within each pair, with a spread of about 1."""
     if gains.shape[1] >= LEAST_MEMBERS:
-        plus, minus = np.hsplit(rankdata(gains, axis=1) / gains.shape[1], 2)
+        plus, minus = np.hsplit(_ranks(gains) / gains.shape[1], 2)
         return (plus - minus) * math.sqrt(6)
     with np.errstate(invalid="ignore"):
         gaps = np.nan_to_num(np.subtract(*np.hsplit(gains, 2)))
-    return np.sign(gaps) * rankdata(np.abs(gaps)).reshape(gaps.shape) / gaps.size * math.sqrt(3)
+    return np.sign(gaps) * _ranks(np.abs(gaps).reshape(1, -1)).reshape(gaps.shape) / gaps.size * math.sqrt(3)
