@@ -19,6 +19,8 @@ from nudge_gym.core.policy import Policy, RowPolicy
 from nudge_gym.core.portable import Data
 
 RULE, RANDOM, CONSTANT, SEARCH, VALUES, EXACT = "rule", "random", "constant", "search", "values", "exact"
+TEACHERS = RULE, VALUES
+"""The kinds that the search imitates."""
 
 
 class Entrant(ABC):

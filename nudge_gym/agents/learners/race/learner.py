@@ -73,7 +73,7 @@ class Race(Learner):
         self._use(Allowance(lambda: self.steps, steps, seconds), steps)
         standings, live = self.standings, self._live
         trials = steps / (plans.LEAST_TRIAL * self.runner.source.copies)
-        searches = self._searches and not (live and live.suffices and not self._is_rich)
+        searches = self._searches and not (live and live.steps and live.suffices and not self._is_rich)
         self._turns = plans.plan_for(trials, self._is_rich, self.values is not None, searches, live is None)
         if live and live.steps and len(self._turns) > 1:
             standings.champion = self._frozen_values()
@@ -82,7 +82,8 @@ class Race(Learner):
         if self.task.is_process and self._searches and self.values and seconds < math.inf:
             self._turns.insert(0, plans.EXACT)
         standings.is_carried = True
-        self.standings.challengers = self.standings.challengers if standings.champion is None else []
+        if standings.champion is not None:
+            standings.challengers = []
 
     def _use(self, budget: Allowance, steps: float) -> None:
         """Go on with the plan on what is left of a budget of so many steps."""
@@ -176,55 +177,46 @@ class Race(Learner):
                 return
             standings.champion = standings.rule or solution
             if standings.rule:
-                standings.judge([solution], self.runner, self._budget.part(plans.EXACT.share), self.rng)
+                standings.challengers = [solution]
+                standings.judge(self.runner, self._budget.part(plans.EXACT.share), self.rng)
         self._turns = self._turns[:1]
 
     def _search(self, turn: Turn) -> None:
-        search, runner, allowance = self.search, self.runner, self._budget.part(turn.share)
+        search, challengers = self.search, self.standings.challengers
+        allowance = self._budget.part(turn.share)
         if turn.job is Job.SCREEN or search.best is None:
-            known = [*self.standings.holders, *self.standings.challengers]
-            teachers = {
-                each.name: each.policy for each in known if each.kind in (entrants.RULE, entrants.VALUES)
-            }
+            known = [*self.standings.holders, *challengers]
+            teachers = {each.name: each.policy for each in known if each.kind in entrants.TEACHERS}
             search.screen(allowance.part(1 if turn.job is Job.SCREEN else plans.LATE_SCREEN), teachers)
         if turn.job is Job.LEAD:
             search.refine(allowance, turn.stretch)
         if search.best is not None:
             found = SmallNetwork(
-                entrants.SEARCH, wording.name_of(search.best), runner.policy(search.best.network)
+                entrants.SEARCH, wording.name_of(search.best), self.runner.policy(search.best.network)
             )
-            self.standings.challengers.insert(0 if self._is_rich else len(self.standings.challengers), found)
+            challengers.insert(0 if self._is_rich else len(challengers), found)
+        if turn.job is Job.SCREEN and search.constant is not None:
+            constant = self.runner.policy(search.constant)
+            challengers.append(SmallNetwork(entrants.CONSTANT, "the best constant action", constant))
         if turn.job is Job.SCREEN:
-            if search.constant is not None:
-                constant = runner.policy(search.constant)
-                self.standings.challengers.append(
-                    SmallNetwork(entrants.CONSTANT, "the best constant action", constant)
-                )
-            self.standings.challengers.append(RandomActions(self.task.codec, new_seed(self.rng)))
+            challengers.append(RandomActions(self.task.codec, new_seed(self.rng)))
 
     def _judge(self, turn: Turn) -> None:
         standings = self.standings
-        is_last = len(self._turns) == 2 and all(
-            each.finding for each in (*standings.holders, *self.standings.challengers)
-        )
-        part = self._budget.part(1.0 if is_last else turn.share)  # No policy will need measuring.
-        least = (
-            (len(standings.holders) + len(self.standings.challengers))
-            * plans.LEAST_TRIAL
-            * self.runner.source.copies
-        )
+        field = [*standings.holders, *standings.challengers]
+        needs_no_measure = len(self._turns) == 2 and all(each.finding for each in field)
+        part = self._budget.part(1.0 if needs_no_measure else turn.share)
+        least = len(field) * plans.LEAST_TRIAL * self.runner.source.copies
         steps = max(part.steps, min(least, self._budget.part(plans.MOST_TRIAL_SHARE).steps))
-        allowance = Allowance(lambda: self.steps, steps, part.seconds)
-        holder = standings.champion
-        best = standings.judge(self.standings.challengers, self.runner, allowance, self.rng)
-        if best is not None and len(self.standings.challengers) > 1:
+        is_first = not standings.holders
+        best = standings.judge(self.runner, Allowance(lambda: self.steps, steps, part.seconds), self.rng)
+        if best is not None and len(standings.challengers) > 1:
             self._values_lead = best.kind == entrants.VALUES
-        is_first = standings.rule is None and holder is None
         if is_first and self._values_lead and self._whole_steps < plans.FEW_STEPS:
             standings.champion = None
             self._turns = [turn, *plans.ALONE]
         if standings.champion is not None or self.values:
-            self.standings.challengers = []
+            standings.challengers = []
 
     def value(self) -> Finding | None:
         """The champion gives the gain. In a turn of values, it is their answer that moves ρ."""

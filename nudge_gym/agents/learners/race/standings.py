@@ -56,15 +56,13 @@ class Standings:
     def holders(self) -> list[Entrant]:
         return [each for each in dict.fromkeys([self.rule, self.champion]) if each is not None]
 
-    def judge(
-        self, challengers: Sequence[Entrant], runner: Runner, allowance: Allowance, rng: np.random.Generator
-    ) -> Entrant | None:
+    def judge(self, runner: Runner, allowance: Allowance, rng: np.random.Generator) -> Entrant | None:
         """Hold a trial, and return the best challenger. Each must beat those before it, which are presumed better.
 
         Those that the budget does not cover are left out, from the last. None if that leaves none.
         """
-        seats = allowance.steps_left // (LEAST_TRIAL * runner.source.copies) - len(self.holders)
-        challengers = challengers[: int(max(min(seats, len(challengers)), 0))]
+        seats = allowance.steps_left / (LEAST_TRIAL * runner.source.copies) - len(self.holders)
+        challengers = self.challengers[: int(np.clip(seats, 0, len(self.challengers)))]
         if not challengers:
             return None
         estimates = _trial([*self.holders, *challengers], runner, allowance, rng)
@@ -120,7 +118,7 @@ def _trial(
 ) -> dict[Entrant, GainEstimate]:
     """The longest that the allowance covers. A policy under which the task fails, or costs nothing, is left out."""
     copies, runs = runner.source.copies, dict[Entrant, Sums]()
-    steps = min(allowance.steps_left // len(entrants), MOST_TRIAL)
+    steps = min(allowance.steps_left / len(entrants), MOST_TRIAL)
     if allowance.seconds < math.inf:
         steps = min(steps, LEAST_TRIAL * copies)
     while steps >= runner.least_trial:
@@ -133,7 +131,7 @@ def _trial(
                     raise
                 runner.error = runner.error or error
         pace = steps / (time.monotonic() - began)
-        longer = min(0.9 * pace * allowance.seconds_left, allowance.steps_left // len(entrants), MOST_TRIAL)
+        longer = min(0.9 * pace * allowance.seconds_left, allowance.steps_left / len(entrants), MOST_TRIAL)
         if longer < 1.5 * steps:
             break
         steps = min(longer, GROWTH * steps)
