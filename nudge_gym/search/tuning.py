@@ -28,6 +28,9 @@ WIDE, NARROW = 0.2, 0.08
 """The first spread of CMA-ES, as a share of each range: from the best of a scatter, and from the user's own point."""
 LENGTHENING = 10.0
 """The last generation's runs are this many times as long as the first's, since its candidates differ far less."""
+SCAN_SHARE, SCAN_POINTS, SCAN_STEPS = 0.15, 16, 2000
+"""Half way through CMA-ES, this share of what it has left tries so many values of each parameter, if each can have so
+many steps."""
 FINALISTS = 16
 BENEFIT = 2.0
 """In the early rounds of a race, a limit may be met or missed by this many standard errors."""
@@ -217,8 +220,14 @@ class Tuner:
         population = usual_population(size) * (2 if runs > 2000 else 1)
         count = max(min(25 + 4 * size, runs // (2 * population)), 1)
         search = CmaEs(mean, WIDE if first is None else NARROW, population, self._rng)
-        weights, means, leaders = np.geomspace(1, LENGTHENING, count), [mean], list[Values]()
+        weights, leaders = np.geomspace(1, LENGTHENING, count), list[Values]()
+        origins, means = [mean], [mean]
         for generation in range(count):
+            way_out = self._scan(search.mean, part.part(SCAN_SHARE)) if generation == count // 2 else None
+            if way_out is not None:
+                origins.append(search.mean)
+                means = [way_out]
+                search = CmaEs(way_out, NARROW / 2, population, self._rng)
             share = weights[generation] / weights[generation:].sum()
             length = max(int(share * part.expected_steps(self.pace) / population), LEAST_STEPS)
             if part.expected_steps(self.pace) < population * length:
@@ -232,7 +241,7 @@ class Tuner:
             means.append(search.mean)
             leaders = sorted(scores, key=lambda values: scores[values].rank(), reverse=True)[:3] + leaders
         averages = [np.mean(means[-max(len(means) // share, 1) :], axis=0) for share in (4, 10, len(means))]
-        finalists = [*map(self._values, averages), self._values(mean), *leaders]
+        finalists = [*map(self._values, averages + origins), *leaders]
         most = min(FINALISTS, max(allowance.expected_steps(self.pace) // (4 * LEAST_STEPS), 2))
         return list(filter(self._allows, dict.fromkeys(finalists)))[:most]
 
@@ -246,6 +255,23 @@ class Tuner:
         return points[
             _ranks([(*scores[values].rank(), self._allows(values)) for values in candidates]).argmax()
         ]
+
+    def _scan(self, mean: Points, allowance: Allowance) -> Points | None:
+        """A better point that differs in one parameter, if there is one.
+
+        CMA-ES comes to rest on a plateau, as where one level is so high that another decides. Only a long step leaves.
+        """
+        size = len(mean)
+        length = allowance.expected_steps(self.pace) // (SCAN_POINTS * size + 1)
+        if length < SCAN_STEPS:
+            return None
+        lines = np.tile(mean, (size, SCAN_POINTS, 1))
+        lines[np.arange(size), :, np.arange(size)] = np.linspace(0, 1, SCAN_POINTS)
+        points = np.vstack([mean, *lines])
+        candidates = list(map(self._values, points))
+        scores = self._scored(candidates, length)
+        best = _ranks([scores[values].rank() for values in candidates]).argmax()
+        return points[best] if np.abs(points[best] - mean).max() > NARROW else None
 
     def _race(self, entrants: list[Values], allowance: Allowance) -> list[Values]:
         """Each round has an equal share of the steps, and drops the worse half."""

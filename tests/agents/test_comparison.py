@@ -22,6 +22,7 @@ from nudge_gym import (
     solve,
     tune,
 )
+from nudge_gym.envs.serial_supply import echelon_base_stock
 from nudge_gym.models.process.runs import RuleLoop
 from nudge_gym.sampling import as_source
 from nudge_gym.sampling.paired import paired_trials
@@ -340,6 +341,15 @@ def test_an_array_of_a_hundred_and_twenty_levels_is_tuned():
         seed=0,
     )
     assert np.abs(tuned.parameters["levels"] - (means + 1)).mean() < 0.25  # The newsvendor's quantile of 3/4
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_tuning_leaves_a_plateau(seed):
+    """A second level above the first has no effect, and costs 0.8% more. Nelder and Mead's search finds 54.3."""
+    chain = gym.make("SerialSupply-v0").unwrapped
+    [rule] = chain.parameters.rules().values()
+    tuned = tune(chain.process, echelon_base_stock, rule.ranges, seed=seed)
+    assert tuned.parameters["level_2"] == pytest.approx(54.3, abs=1)
 
 
 class Picky(gym.Env):
