@@ -7,7 +7,7 @@ import lazy_loader
 
 from nudge_gym import envs as envs
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, _, _names = lazy_loader.attach_stub(__name__, __file__)  # The names are in __init__.pyi.
 # The callbacks need an extra, so a star import and ``dir`` leave them out.
