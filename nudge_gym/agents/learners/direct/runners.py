@@ -189,51 +189,44 @@ class SourceRunner(Runner):
         source, copies = self.source, self.source.copies
         weights = np.array([draw(group) for group in range(groups)])
         jobs = [
-            (network, weights[first : first + copies, member], length, seed + first)
+            _Member(network, weights[first : first + copies, member], length, seed + first)
             for first in range(0, groups, copies)
             for member in range(weights.shape[1])
         ]
         if self._n_jobs in (None, 1):
             with random_state_kept():
-                found = [_totals_on(source, self.rule, self.charge, *job) for job in jobs]
+                found = [job.totals(source, self.rule, self.charge) for job in jobs]
         else:
-            run = joblib.delayed(_totals_on_copy)
-            found = joblib.Parallel(self._n_jobs)(run(source, self.rule, self.charge, *job) for job in jobs)
+            run = joblib.delayed(_Member.totals_on_copy)
+            found = joblib.Parallel(self._n_jobs)(run(job, source, self.rule, self.charge) for job in jobs)
             source.steps += len(jobs) * copies * length
         self.error = self.error or next((error for _, error in found if error), None)
         totals = np.array([each for each, _ in found]).reshape(-1, weights.shape[1], 2, copies)
         return totals.transpose(2, 0, 3, 1).reshape(2, groups, -1)
 
 
-def _totals_on(
-    source: Source,
-    rule: Policy | None,
-    charge: Charge,
-    network: Network,
-    weights: Weights,
-    length: int,
-    seed: int,
-) -> tuple[Floats, Exception | None]:
-    policy = NetworkPolicy(source.codec, network, rule and rule.fresh(), weights)
-    try:
-        sums = seeded_run(policy, source, length * source.copies, seed).after(WARM_UP)
-    except UNSTABLE as error:
-        return np.full((2, source.copies), np.nan), error
-    rewards = sums.rewards - charge(sums.measures, sums.costs)
-    return np.array([rewards.sum(axis=0), sums.costs.sum(axis=0)]), None
+class _Member(NamedTuple):
+    """One run of all copies of a source, with a row of weights for each."""
 
+    network: Network
+    weights: Weights
+    length: int
+    seed: int
 
-def _totals_on_copy(
-    source: Source,
-    rule: Policy | None,
-    charge: Charge,
-    network: Network,
-    weights: Weights,
-    length: int,
-    seed: int,
-) -> tuple[Floats, Exception | None]:
-    """Workers may be threads, which would otherwise share the task."""
-    return _totals_on(*copy.deepcopy((source, rule)), charge, network, weights, length, seed)
+    def totals(self, source: Source, rule: Policy | None, charge: Charge) -> tuple[Floats, Exception | None]:
+        policy = NetworkPolicy(source.codec, self.network, rule and rule.fresh(), self.weights)
+        try:
+            sums = seeded_run(policy, source, self.length * source.copies, self.seed).after(WARM_UP)
+        except UNSTABLE as error:
+            return np.full((2, source.copies), np.nan), error
+        rewards = sums.rewards - charge(sums.measures, sums.costs)
+        return np.array([rewards.sum(axis=0), sums.costs.sum(axis=0)]), None
+
+    def totals_on_copy(
+        self, source: Source, rule: Policy | None, charge: Charge
+    ) -> tuple[Floats, Exception | None]:
+        """Workers may be threads, which would otherwise share the task."""
+        return self.totals(*copy.deepcopy((source, rule)), charge)
 
 
 class CompiledRunner(Runner):
