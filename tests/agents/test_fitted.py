@@ -22,6 +22,7 @@ pytestmark = expects(
     "The cap of 12",
     "When the last plan",
     "Too few fresh",
+    "The policy's most visited state saw only",
 )
 
 

@@ -146,6 +146,10 @@ class ChoosingLearner(ValueLearner):
         return is_small and self._table.suffices
 
     @property
+    def steps_to_answer(self) -> int:
+        return max(2 * PILOT - self.steps, 0) if self._choice == "small" else 0
+
+    @property
     def acting(self) -> Policy | None:
         return self._answering.acting
 
@@ -203,8 +207,11 @@ class ChoosingLearner(ValueLearner):
             self._choice = "rough"
             self._table.learn_from(self.network.replay.listed(self._handed_over))
         length = self._active.phase_length(budget)
+        if self._choice != "small":
+            return length
         # The table's phases can be very long, and would put off the choice.
-        return min(length, max(3 * self.steps, SHORT_PILOT)) if self._choice == "small" else length
+        to_pilot = max(PILOT - self.steps, self.stride) if self.steps < PILOT else length
+        return min(length, to_pilot, max(3 * self.steps, SHORT_PILOT))
 
     def begin(self, rho: float, steps: int) -> None:
         if self._active is not self.network:

@@ -30,6 +30,11 @@ class ValueLearner(Learner):
         return False
 
     @property
+    def steps_to_answer(self) -> int:
+        """The further steps that it needs before its policy shows what it can do."""
+        return 0
+
+    @property
     @abstractmethod
     def acting(self) -> Policy | None:
         """Its present policy on rows."""

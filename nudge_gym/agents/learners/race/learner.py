@@ -139,7 +139,8 @@ class Race(Learner):
         if self._job is Job.FIT and self.values and self._fitting is None:
             part = self._budget.part(turn.share)
             most = plans.MOST_FITTED if turn.job is Job.FIT and self._is_rich and self._searches else math.inf
-            self._fitting = ValuesTurn(self.values, min(part.steps, most), part.seconds)
+            least = min(self.values.steps_to_answer, self._budget.part(plans.MOST_FIRST_SHARE).steps)
+            self._fitting = ValuesTurn(self.values, min(max(part.steps, least), most), part.seconds)
 
     def _end_turn(self) -> None:
         self._turns = self._turns[1:]

@@ -70,6 +70,8 @@ FEW_STEPS = 50_000
 """Below this, values that win the first trial have all the rest. A second would cost more than it could tell."""
 MOST_FITTED = 1_000_000
 """The most steps of the first turn of values among many samples, which take most of a minute."""
+MOST_FIRST_SHARE = 0.75
+"""A turn of values whose own share is too short to give an answer may take up to this share of what is left."""
 LEAST_TRIAL = 200
 """The steps of each copy under each policy. A shorter trial favours a policy that puts its costs off."""
 LEAST_TRIALS, LEAST_BESIDE_SEARCH = 8, 36
