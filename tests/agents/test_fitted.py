@@ -51,7 +51,7 @@ def test_a_line_of_six_classes_is_kept_stable():
     agent = OptimalNudgingAgent(gym.make_vec("ReentrantLine-v0", 16), seed=0).learn(60_000)
     line = gym.make_vec("ReentrantLine-v0", 128)
     # Dai and Gluzman (2022) give 14.13 for their best policy.
-    assert evaluate_gain(agent, line, steps=800_000, seed=1).gain > -17
+    assert evaluate_gain(agent, line, steps=800_000, seed=1).gain > -15.5
     assert "a polynomial fitted to" in agent.description
 
 
