@@ -206,12 +206,13 @@ def test_any_network_acts_alike_in_lanes_in_numpy_and_after_it_has_grown(task, p
             assert plain[0] == pytest.approx(chosen[copy], abs=1e-3)
 
 
-def test_the_search_keeps_a_limit_at_little_loss_and_its_mix_is_saved_and_exported(tmp_path):
+@pytest.mark.parametrize("seed", [0, 3])
+def test_the_search_keeps_a_limit_at_little_loss_and_its_mix_is_saved_and_exported(seed, tmp_path):
     def shift(wear, load, rng):
         return min(max(wear + 0.3 * (load - wear) + rng.normal(0, 0.05), 0.0), 2.0), load - 0.5 * wear**2
 
     press = Process.from_step(0.0, spaces.Box(0, 2, ()), shift, measures={"power": lambda wear, load: load})
-    agent = searched(press, 2_000_000, at_most={"power": 0.5})
+    agent = searched(press, 2_000_000, seed, at_most={"power": 0.5})
     agent.save(tmp_path / "agent.zip")
     agent.export(tmp_path / "policy.py")
     loaded = OptimalNudgingAgent.load(tmp_path / "agent.zip", press)

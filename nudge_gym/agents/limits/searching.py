@@ -27,7 +27,7 @@ from nudge_gym.core.masks import Flags
 from nudge_gym.core.portable import Data
 from nudge_gym.sampling import Source
 from nudge_gym.search import Answer
-from nudge_gym.search.prices import Prices
+from nudge_gym.search.prices import Mix, Prices, best_mix
 from nudge_gym.wrappers import NudgedRewardWrapper
 
 FIRST_SHARE, LATER_SHARE = 0.2, 0.05
@@ -145,13 +145,34 @@ class PricedSearch(Priced):
         self._offered = trial
         levels = {name: float(amounts.sum() / trial.costs.sum()) for name, amounts in trial.measures.items()}
         offer = Offer(dict(saved.arrays_of(network)), trial.gain, levels, self.prices.errors_of(trial))
-        self.offers = thinned([*self.offers, offer], self.prices.limits)
+        offers = [*self.offers, offer]
+        mixed = np.flatnonzero(self._best_mix(offers).shares)
+        kept = [*thinned(offers, self.prices.limits), *(offers[place] for place in mixed)]
+        self.offers = [each for each in offers if any(each is other for other in kept)]
 
     def after_phase(self) -> None:
+        """Once some mix keeps the limits, its prices are the next to try (Kelley 1960).
+
+        The search goes on from that mix's richest member, since the last policy may be at a dead end.
+        """
         self.gather()
-        if (trial := self._learner.trial) is not None:
-            measures = {name: amounts.ravel() for name, amounts in trial.measures.items()}
-            self.prices.step(trial.rewards.ravel(), trial.costs.ravel(), measures, PACE)
+        if (trial := self._learner.trial) is None:
+            return
+        prices = self.prices
+        measures = {name: amounts.ravel() for name, amounts in trial.measures.items()}
+        prices.step(trial.rewards.ravel(), trial.costs.ravel(), measures, PACE)
+        mix = self._best_mix(self.offers)
+        if len(self.offers) > 1 and (mix.prices < prices.ceilings / 2).all():
+            prices.move_to(mix.prices, measures, trial.costs.ravel())
+        members = [self.offers[place] for place in np.flatnonzero(mix.shares)]
+        richest = max(members, key=lambda offer: offer.gain)
+        self._learner.search.resume_from(saved.network_of(richest.arrays))
+
+    def _best_mix(self, offers: Sequence[Offer]) -> Mix:
+        excesses = [
+            np.array([limit.excess(each.measures, 1.0) for limit in self.prices.limits]) for each in offers
+        ]
+        return best_mix([each.gain for each in offers], excesses, self.prices.ceilings)
 
     def mixture(self, offers: Sequence[Offer], shares: Floats, rng: np.random.Generator) -> Mixture:
         policies = [self._learner.runner.policy(saved.network_of(each.arrays)) for each in offers]

@@ -131,6 +131,12 @@ class PolicySearch:
         self._improve(climber, allowance.part(1 - SCORE_SHARE / 3), stretch)
         self.best = self._ranked([replace(climber, mirrored=None), self.best], allowance)[0]
 
+    def resume_from(self, network: Network) -> None:
+        """Let the next refinement begin at this policy, if it is not the best so far."""
+        if self.best is not None and not np.array_equal(network.weights, self.best.network.weights):
+            self.best = Start(network, self.best.origin)
+            self._climber = None
+
     def _runs(self, allowance: Allowance) -> int:
         """How many of the shortest runs it pays for."""
         return allowance.expected_steps(self.runner.pace) // self._settings.least_length
