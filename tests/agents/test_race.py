@@ -132,3 +132,13 @@ def test_the_agent_is_no_worse_than_random_actions_and_says_when_it_is_no_better
     for policy in agent, runpy.run_path(tmp_path / "policy.py")["act"]:
         assert evaluate_gain(policy, Predictable(), 4000, seed=1).gain == pytest.approx(0.75, abs=0.04)
     assert agent.gain == pytest.approx(0.75, abs=0.15)
+
+
+def test_the_trials_of_a_race_hold_whole_cycles():
+    def tick(state, action, rng):
+        clock, noise = state
+        return ((clock + 1) % 1440, rng.normal()), 10 + 6 * math.sin(math.tau * clock / 1440) - action + noise
+
+    day = Process.from_step((0, 0.0), [0, 1], tick, period=1440)
+    agent = OptimalNudgingAgent(day, "policy-search", seed=0).learn(200_000)
+    assert agent.gain == pytest.approx(10, abs=0.04) and not agent.caveats

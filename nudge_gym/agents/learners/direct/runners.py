@@ -97,6 +97,13 @@ class Runner(ABC):
         self.error: Exception | None = None
         self.on_progress: Callable[[], object] = lambda: None
         self.charge: Charge = _free
+        self._step_cost = 0.0
+
+    @property
+    def cycle(self) -> float:
+        """The steps of the task's cycle in the last run, or 1 if that is not known."""
+        period = self.source.period
+        return max(period / self._step_cost, 1) if period and self._step_cost > 0 else 1
 
     @property
     def rule_parameters(self) -> int:
@@ -140,10 +147,11 @@ class Runner(ABC):
             gains = rewards / costs
         return np.where(np.isfinite(gains), gains, -np.inf)
 
-    def run(self, policy: Policy, steps: int, seed: int) -> Sums:
-        """One policy on all copies, from a restart."""
+    def run(self, policy: Policy, steps: int, seed: int, cycle: float = 1) -> Sums:
+        """One policy on all copies, from a restart, for whole cycles of so many steps if it has room for two."""
         with random_state_kept(), statistics_frozen(self.source.env):
-            sums = seeded_run(policy.fresh(), self.source, steps, seed)
+            sums = seeded_run(policy.fresh(), self.source, steps, seed, cycle)
+        self._step_cost = float(sums.costs.sum()) / (sums.length * self.source.copies)
         self.on_progress()
         return sums
 

@@ -123,9 +123,10 @@ def _trial(
         steps = min(steps, LEAST_TRIAL * copies)
     while steps >= runner.least_trial:
         seed, began, runs = new_seed(rng), time.monotonic(), {}
+        cycle = runner.cycle
         for entrant in entrants:
             try:
-                runs[entrant] = runner.run(entrant.policy, int(steps), seed)
+                runs[entrant] = runner.run(entrant.policy, int(steps), seed, cycle)
             except UNSTABLE as error:
                 if entrant.kind == RULE or (not runs and entrant is entrants[-1]):
                     raise
