@@ -59,6 +59,9 @@ standard task failed, so those tasks are not unseen:
   that keeps the better of two policies.
 - The serial system: kinks between amounts, and a temperature of 0.1, which on generated tasks is no better than 0.3."""
 
+LEARNERS = {"solver": "solved exactly", "search": "direct policy search", "table": "a table of all"}
+"""The words by which a description names the winner."""
+
 
 def black_box(name):
     identity, parameters = with_settings(name)
@@ -77,7 +80,7 @@ def outcome(name, agent, **budget):
         "earned": earned(name, agent),
         "low": agent.interval[0],
         "caveats": agent.caveats,
-        "learner": "table" if "a table of all" in agent.description else "network",
+        "learner": next((word for word, sign in LEARNERS.items() if sign in agent.description), "network"),
         "kept_rule": "rule is returned" in agent.description,
         "steps": agent.num_timesteps,
         "seconds": seconds,

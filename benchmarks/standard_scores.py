@@ -9,7 +9,7 @@ from record import kept
 from nudge_gym import evaluate, evaluate_gain, solve
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.experiments.calls import with_settings
-from nudge_gym.sampling import as_source
+from nudge_gym.sampling import as_policy, as_source
 from nudge_gym.sampling.paired import paired_trials
 
 CAPS = {
@@ -70,7 +70,7 @@ def optimum(name):
 
 def earned(name, policy):
     task = task_of(name)
-    if name.startswith(SIMULATED):
+    if name.startswith(SIMULATED) or as_policy(policy, as_source(task)).has_memory:
         key, gain = best_heuristic(name)
         copies, steps = (COPIES // 4, 2 * PAIRED_STEPS) if "Line" in name else (COPIES, PAIRED_STEPS)
         source = as_source(task, copies=copies)

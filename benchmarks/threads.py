@@ -23,7 +23,7 @@ Elapsed seconds, the least of 5 taken by turns. The results are the same to the 
 
 {table(["Stores", "One thread", "Two threads", "Ratio"], map(gain, (10, 50, 500)))}
 
-A second thread made plain hashing {spare_core.func():.2f} times as fast in this run. Well under 2, that means that the
-machine had no second core to spare, and the ratios say nothing.
+A second thread made plain hashing {spare_core.func():.2f} times as fast in this run.
+If that and the ratios are both well under 2, the machine had no second core to spare.
 """
     record("threads", "A second thread on `Depot-v0`", body, ("numpy", "llvmlite"))
