@@ -62,7 +62,8 @@ of that measurement.
 
 DCL's figures are from the logs of [tarkantemizoz/DynaPlex](https://github.com/tarkantemizoz/DynaPlex), where it took 2
 to 9 minutes on 128 cores. They are the best of several runs, and have an error of their own. No policy can pass a
-bound. A rule is the task's own, tuned, and is set against the agent on common random numbers."""
+bound. A rule is the task's own, tuned, and is set against the agent on common random numbers. A task of the script
+that has no row was not measured."""
 
 
 def learn_and_score(case, seed):
