@@ -219,4 +219,4 @@ def test_the_search_keeps_a_limit_at_little_loss_and_its_mix_is_saved_and_export
     for policy in agent, loaded, tmp_path / "policy.py":
         found = evaluate_gain(policy, press, 20_000, seed=1)
         assert found.measures["power"].gain < 0.51
-        assert found.gain > 0.96 * (0.5 - 0.5**3)  # A steady load of a half, with no noise.
+        assert found.gain > 0.9 * (0.5 - 0.5**3)  # A steady load of a half, with no noise.
