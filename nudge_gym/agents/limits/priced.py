@@ -126,9 +126,14 @@ class Priced(ABC):
         """The run and the prices have been restored."""
 
 
+def excesses_of(offers: Sequence[Offer], limits: Sequence[Limit]) -> Floats:
+    """Per unit cost, with a row for each offer and a column for each limit."""
+    return np.array([[limit.excess(each.measures, 1.0) for limit in limits] for each in offers])
+
+
 def thinned(offers: list[Offer], limits: Sequence[Limit]) -> list[Offer]:
     """The latest offers, and those that are furthest inside each limit and inside all, so that a mix can keep them."""
-    overs = np.array([[limit.excess(each.measures, 1.0) for limit in limits] for each in offers])
+    overs = excesses_of(offers, limits)
     scaled = overs / np.abs(overs).max(axis=0).clip(1e-300)
     gains = np.where((overs <= 0).all(axis=1), [each.gain for each in offers], -np.inf)
     kept = {*overs.argmin(axis=0), scaled.max(axis=1).argmin(), gains.argmax(), *range(len(offers))[-LATEST:]}

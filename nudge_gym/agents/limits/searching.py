@@ -16,7 +16,7 @@ from nudge_gym.agents.learners.direct.policy import RandomPolicy
 from nudge_gym.agents.learners.direct.search import PolicySearch, Start
 from nudge_gym.agents.learners.direct.settings import Settings
 from nudge_gym.agents.learners.race.arena import outline_of, runner_for
-from nudge_gym.agents.limits.priced import Mixture, Offer, Priced, thinned
+from nudge_gym.agents.limits.priced import Mixture, Offer, Priced, excesses_of, thinned
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
 from nudge_gym.core.allowance import Allowance
@@ -169,9 +169,7 @@ class PricedSearch(Priced):
         self._learner.search.resume_from(saved.network_of(richest.arrays))
 
     def _best_mix(self, offers: Sequence[Offer]) -> Mix:
-        excesses = [
-            np.array([limit.excess(each.measures, 1.0) for limit in self.prices.limits]) for each in offers
-        ]
+        excesses = list(excesses_of(offers, self.prices.limits))
         return best_mix([each.gain for each in offers], excesses, self.prices.ceilings)
 
     def mixture(self, offers: Sequence[Offer], shares: Floats, rng: np.random.Generator) -> Mixture:

@@ -13,7 +13,7 @@ from nudge_gym.agents.learners.planner import plans
 from nudge_gym.agents.learners.planner.empirical import pair_totals
 from nudge_gym.agents.learners.planner.learner import PlanningLearner
 from nudge_gym.agents.learners.tabular.batch_sampler import BatchSampler
-from nudge_gym.agents.limits.priced import Mixture, Offer, Priced
+from nudge_gym.agents.limits.priced import Mixture, Offer, Priced, excesses_of
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Task
 from nudge_gym.core.columns import Rows
@@ -179,7 +179,7 @@ class PricedTable(Priced):
 
         def settle(room: Floats) -> Floats:
             def known() -> tuple[list[float], list[Floats]]:
-                overs = [[limit.excess(each.measures, 1.0) for limit in prices.limits] for each in offers]
+                overs = excesses_of(offers, prices.limits)
                 return [each.gain for each in offers], list(overs + room)
 
             def improve(mix: Mix) -> bool:
