@@ -49,9 +49,3 @@ class Allowance:
         if share <= 0:
             return Allowance(self._meter, 0, 0.0)
         return Allowance(self._meter, share * self.steps_left, share * self.seconds_left)
-
-    def leaving(self, share: float) -> "Allowance":
-        """All that is left but this share of the whole."""
-        steps = self.steps_left - share * self.steps if self.steps < math.inf else math.inf
-        seconds = self.seconds_left - share * self.seconds if self.seconds < math.inf else math.inf
-        return Allowance(self._meter, max(steps, 0), max(seconds, 0.0))
