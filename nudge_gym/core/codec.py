@@ -102,6 +102,10 @@ class Codec:
         is_batch = self.observations.is_batch(observation)
         return self.actions.batch(chosen) if is_batch else self.actions.element(chosen[0])
 
+    def choose(self, policy: Callable[[Rows, Flags], Rows], observations: Rows, masks: Flags | None) -> Rows:
+        """What a policy that needs masks does. With none, every action is available."""
+        return policy(observations, self.masks.all_allowed(len(observations)) if masks is None else masks)
+
     def look_up(self, table: Indices, observation: object, action_masks: object) -> Any:
         """``predict`` for a table that has the number of an action for every observation."""
 

@@ -121,7 +121,8 @@ def test_blind_copies_go_on_until_a_late_first_reward():
 )
 def test_a_long_pipeline_and_an_order_cut_to_the_stock_are_modelled_exactly(size, move):
     samples = wandered(Stepped(size, move))
-    changes = mean_step(samples).changes(samples.observation, samples.action)
+    model = mean_step(samples)
+    changes = model._moves(model._inputs(samples.observation, samples.action[:, None]))[:, :-1]
     assert changes == pytest.approx(samples.next_observation - samples.observation, abs=1e-2)
 
 

@@ -19,10 +19,10 @@ from nudge_gym.agents.limits.lagrangian import Candidate, Lagrangian, excesses_o
 from nudge_gym.agents.saving import Snapshot
 from nudge_gym.agents.task import Environment, Task
 from nudge_gym.core.allowance import Allowance
-from nudge_gym.core.arrays import Flags, Floats, Rows
+from nudge_gym.core.arrays import Floats
 from nudge_gym.core.estimate import Sums
 from nudge_gym.core.export import form_of
-from nudge_gym.core.policy import Mixture
+from nudge_gym.core.policy import Mixture, Policy
 from nudge_gym.core.portable import Data
 from nudge_gym.sampling import Source
 from nudge_gym.search import Answer
@@ -88,9 +88,8 @@ class LagrangianSearchLearner(Learner):
             self.search.refine(allowance, (done, done + LATER_SHARE))
         network = self.network
         length = max(min(end - self.steps, MOST_TRIAL) // self.stride, 1)
-        policy = RandomPolicy(source.codec, 0) if network is None else self.runner.policy(network)
         source.restart(seed=new_seed(self.rng))
-        source.run(policy, trial := Sums(self.stride, length, length))
+        source.run(self._latest(), trial := Sums(self.stride, length, length))
         self.trial = trial.after(length // 8) if network and trial.costs[length // 8 :].any() else None
         self.solved = True
 
@@ -104,12 +103,12 @@ class LagrangianSearchLearner(Learner):
         return Finding(Answer(gain - self._rho, 0.0, 1.0), gain, (-math.inf, math.inf), is_diagnosed=True)
 
     def act(self, observation: object, action_masks: object = None) -> object:
-        return self.runner.codec.predict(partial(self.choose, self.network), observation, action_masks)
-
-    def choose(self, network: Network | None, observations: Rows, masks: Flags | None) -> Rows:
         codec = self.runner.codec
-        policy = RandomPolicy(codec, 0) if network is None else self.runner.policy(network)
-        return policy(observations, codec.masks.all_allowed(len(observations)) if masks is None else masks)
+        return codec.predict(partial(codec.choose, self._latest()), observation, action_masks)
+
+    def _latest(self) -> Policy:
+        network = self.network
+        return RandomPolicy(self.runner.codec, 0) if network is None else self.runner.policy(network)
 
     def snapshot(self) -> Snapshot:
         best = self.search.best
@@ -173,7 +172,7 @@ class LagrangianSearch(Lagrangian):
 
     def mixture(self, candidates: Sequence[Candidate], shares: Floats, rng: np.random.Generator) -> Mixture:
         policies = [self._learner.runner.policy(network_of(each.arrays)) for each in candidates]
-        return Mixture(self.codec, [each.choose for each in policies], shares, rng)
+        return Mixture(self.codec, [partial(self.codec.choose, each) for each in policies], shares, rng)
 
     def exported(self, mixture: Mixture, candidates: Sequence[Candidate]) -> Data:
         parts = [exported(network_of(each.arrays)) for each in candidates]

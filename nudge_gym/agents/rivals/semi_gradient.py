@@ -108,18 +108,15 @@ class SemiGradientRun(Run):
 
     @property
     def policy(self) -> object:
-        observations = self._codec.observations
-        if observations.count > MOST_LISTED:
+        if self._codec.observations.count > MOST_LISTED:
             return partial(self.predict, deterministic=True, action_masks=None)
-        return self._codec.actions.listed(
-            self._best(observations.numbered(np.arange(observations.count)), None)
-        )
+        return self._codec.tabulated(self._choose)
 
     def predict(self, observation: object, deterministic: bool, action_masks: object) -> object:
-        def choose(rows: Rows, masks: Flags | None) -> Rows:
-            return self._codec.actions.numbered(self._best(rows, masks))
+        return self._codec.predict(self._choose, observation, action_masks)
 
-        return self._codec.predict(choose, observation, action_masks)
+    def _choose(self, rows: Rows, masks: Flags | None) -> Rows:
+        return self._codec.actions.numbered(self._best(rows, masks))
 
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
         source, settings = self._source, self._settings

@@ -66,9 +66,6 @@ class NetworkPolicy(Policy):
             self.memory = (means, self.rule.memory) if self.rule and self.rule.has_memory else means
         return obeying_joint(self.codec, actions, masks)
 
-    def choose(self, observations: Rows, masks: Flags | None) -> Rows:
-        return self(observations, self.codec.masks.all_allowed(len(observations)) if masks is None else masks)
-
     def runs_on(self, source: ProcessSource) -> bool:
         return (
             len(self._rows) == 1

@@ -2,8 +2,10 @@
 
 import copy
 import math
+import statistics
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
@@ -66,7 +68,6 @@ class Runner(ABC):
     Attributes:
         rule: The user's rule, which a network may correct if ``can_correct``.
         memory: For how many steps a change of policy shows in the task's state, once that has been measured.
-        pace: About how many steps it takes in a second.
         error: The first that a candidate met. That candidate was dropped.
         on_progress: Called after each run.
         charge: What is taken off a candidate's reward, for its measures and its cost.
@@ -84,13 +85,18 @@ class Runner(ABC):
         self.can_correct = rule is not None
         self.traced_copies = source.copies
         self.memory = 1.0
-        self.pace = 1e12
+        self._paces: deque[float] = deque(maxlen=3)
         self.error: Exception | None = None
         self.on_progress: Callable[[], object] = lambda: None
         self.charge: Charge = _free
         self.backtest = Backtest.of(source.env)
         """On a history, policies are scored and judged on the rows that their runs leave out."""
         self._step_cost = 0.0
+
+    @property
+    def pace(self) -> float:
+        """About how many steps it takes in a second. One slow run, as when something compiles, does not lower it."""
+        return statistics.median_high(self._paces or [1e12])
 
     @property
     def cycle(self) -> float:
@@ -110,14 +116,17 @@ class Runner(ABC):
     def policy(self, network: Network) -> NetworkPolicy:
         return NetworkPolicy(self.codec, network, self.rule and self.rule.fresh())
 
+    def blank_network(self) -> Network:
+        """One with no inputs, which takes the middle of each part's range."""
+        heads = choose_heads(self.codec, np.zeros((0, 0)), Reading(), np.zeros((0, 0), np.int64))
+        return Network.linear(NO_INPUTS, heads)
+
     def affords(self, allowance: Allowance, steps: int) -> bool:
         return allowance.expected_steps(self.pace) >= steps
 
     def measure_pace(self, allowance: Allowance) -> None:
         """For a budget of seconds, run a constant action ever longer, until that takes a noticeable time."""
-        network = Network.linear(
-            NO_INPUTS, choose_heads(self.codec, np.zeros((0, 0)), Reading(), np.zeros((0, 0), int))
-        )
+        network = self.blank_network()
         members = 2
         groups = self.least_groups
         for number in range(6 if allowance.seconds < math.inf else 0):
@@ -137,7 +146,7 @@ class Runner(ABC):
         """For each group and member, the gain of a run of this length. It is −∞ for one that failed."""
         began = time.monotonic()
         rewards, costs = self._totals(network, draw, groups, length, seed)
-        self.pace = rewards.size * length / (time.monotonic() - began)
+        self._paces.append(rewards.size * length / (time.monotonic() - began))
         self.on_progress()
         with np.errstate(all="ignore"):
             gains = rewards / costs

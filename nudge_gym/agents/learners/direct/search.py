@@ -27,6 +27,7 @@ from nudge_gym.agents.learners.direct.survey import Wandering, best_constant, me
 from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.source import LARGEST_OBSERVATION
+from nudge_gym.search.cma import CmaEs
 
 FROM_NOTHING = "from the best constant action"
 FROM_MIDDLE = "from the middle of the actions' range"
@@ -67,6 +68,18 @@ class PolicySearch:
         self._climber: Start | None = None
         """The start that is being refined, which may for a time fall behind its earlier self."""
 
+    def prepare(self, allowance: Allowance) -> None:
+        """Within a budget of seconds, load and compile now what would otherwise use up the time of one start."""
+        if allowance.seconds == math.inf or self.constant is not None:
+            return
+        CmaEs(np.zeros(2), 1.0, 2, np.random.default_rng(0))
+        runner = self.runner
+        runner.measure_pace(allowance)
+        blank = runner.blank_network()
+        observations = np.zeros((1, runner.codec.observations.size))
+        blank.outputs(observations)
+        runner.codec.choose(runner.policy(blank), observations, None)
+
     def screen(self, allowance: Allowance, teachers: Mapping[str, Policy]) -> None:
         """Find the most promising start, if the budget allows any.
 
@@ -86,7 +99,7 @@ class PolicySearch:
         traces = {name: self._trace(policy) for name, policy in teachers.items()}
         is_rich = runs >= SETTINGS.rich_runs
         starts = self._from_teachers(designs, traces, is_rich)
-        if is_rich or not starts:
+        if is_rich or not starts or self._seats(starts[0], allowance) > len(starts):
             starts += self._from_nothing(designs, self.constant)
         earlier = [] if self.best is None else [replace(self.best)]
         if is_rich:
@@ -96,8 +109,7 @@ class PolicySearch:
                 pilot, allowance.part(SETTINGS.probe_share), self._runs(allowance) / (2 * len(starts))
             )
             earlier.append(pilot)
-        seats = self._runs(allowance) // (SETTINGS.runs_per_weight * starts[0].network.shared_size)
-        starts = starts[: max(min(seats, self._runs(allowance) // (20 * runner.least_groups)), 1)]
+        starts = starts[: self._seats(starts[0], allowance)]
         if not is_rich:
             starts = self._round(starts, allowance, earlier)
         for number, (share, kept) in enumerate(SETTINGS.rounds if is_rich else ()):
@@ -142,6 +154,12 @@ class PolicySearch:
     def _runs(self, allowance: Allowance) -> int:
         """How many of the shortest runs it pays for."""
         return allowance.expected_steps(self.runner.pace) // SETTINGS.least_length
+
+    def _seats(self, first: Start, allowance: Allowance) -> int:
+        """How many starts of this size it pays for, and at least one."""
+        by_weights = SETTINGS.runs_per_weight * first.network.shared_size
+        by_copies = SETTINGS.runs_per_copy * self.runner.least_groups
+        return max(self._runs(allowance) // max(by_weights, by_copies), 1)
 
     def _from_teachers(
         self, designs: list[Design], traces: Mapping[str, Trace], is_rich: bool
@@ -239,10 +257,14 @@ class PolicySearch:
                     start.network = start.network.recentred(start.trace.later().observations)
 
     def _ranked(self, starts: list[Start], allowance: Allowance) -> list[Start]:
-        """From the best on. If the budget allows no trial, as they are."""
-        steps = allowance.expected_steps(self.runner.pace) // len(starts)
-        if len(starts) == 1 or steps < SETTINGS.least_length * self.runner.source.copies:
+        """From the best on, or as they are if too few steps are left for a trial.
+
+        The shortest trial is held even if the seconds have run out, since it is a small part of a round's work.
+        """
+        least = SETTINGS.least_length * self.runner.source.copies
+        if len(starts) == 1 or allowance.steps_left < least * len(starts):
             return starts
+        steps = max(allowance.expected_steps(self.runner.pace) // len(starts), least)
         seed = new_seed(self._rng)
         for start in starts:
             start.score = self.runner.score(start.network, steps, seed)

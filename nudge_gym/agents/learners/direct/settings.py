@@ -166,6 +166,8 @@ class Settings:
     item_hidden: int = 8
     runs_per_weight: int = 100
     """A start needs so many runs for each of its shared weights, and so does a hidden layer."""
+    runs_per_copy: int = 20
+    """It also needs so many for each copy of a black box."""
 
 
 SETTINGS = Settings()

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from nudge_gym.agents.learners.direct.designs import NO_ITEMS
 from nudge_gym.agents.learners.direct.evolution import by_cma, generation_for, new_seed
-from nudge_gym.agents.learners.direct.heads import SPANS_IN_RANGE, Reading, choose_heads
-from nudge_gym.agents.learners.direct.inputs import NO_INPUTS
+from nudge_gym.agents.learners.direct.heads import SPANS_IN_RANGE
 from nudge_gym.agents.learners.direct.network import Network
 from nudge_gym.agents.learners.direct.policy import RandomPolicy
 from nudge_gym.agents.learners.direct.runners import UNSTABLE, Runner
@@ -14,13 +12,10 @@ from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.arrays import Flags, Rows
 from nudge_gym.core.policy import Policy
 
-NO_LABELS = np.zeros((0, 0))
-
 
 def best_constant(runner: Runner, allowance: Allowance, rng: np.random.Generator) -> Network | None:
     """A network with no inputs, or None if no two can be compared. A masked action gives way to the nearest."""
-    heads = choose_heads(runner.codec, NO_LABELS, Reading(), NO_ITEMS)
-    network = Network.linear(NO_INPUTS, heads)
+    network = runner.blank_network()
     copies, length = runner.least_groups, SETTINGS.least_length
     runs = allowance.expected_steps(runner.pace) // length
     if runs < max(2, copies):
@@ -96,10 +91,11 @@ def memory_of(network: Network, runner: Runner, allowance: Allowance, rng: np.ra
     """
     seed = new_seed(rng)
     change = SETTINGS.memory_probe * rng.normal(size=len(network.weights))
-    length = min(allowance.expected_steps(runner.pace) // (2 * runner.traced_copies), SETTINGS.longest_probe)
+    length = allowance.expected_steps(runner.pace) // (2 * runner.traced_copies)
+    length = int(np.clip(length, 2, SETTINGS.longest_probe))
     policies = (runner.policy(network.with_weights(network.weights + each)) for each in (change, -change))
     try:
-        first, second = (runner.trace(policy, max(length, 2), seed) for policy in policies)
+        first, second = (runner.trace(policy, length, seed) for policy in policies)
     except UNSTABLE:
         return 1.0
     gaps = np.nan_to_num(first.observations - second.observations).clip(-1e100, 1e100)

@@ -82,9 +82,6 @@ class StepModel:
         if not self._cost_varies:
             self._reward.judge(taken, instead, samples.reward[rows, None])
 
-    def changes(self, observations: Rows, actions: Rows) -> Rows:
-        return self._moves(self._inputs(observations, actions[:, None]))[:, :-1]
-
     def costs(self, observations: Rows, actions: Floats) -> Floats:
         costs = self._moves(self._inputs(observations, actions))[:, -1].reshape(actions.shape[:2])
         return np.maximum(costs, self._mean_cost / 20)

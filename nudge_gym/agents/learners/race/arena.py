@@ -43,9 +43,8 @@ def outline_of(runner: Runner) -> Outline:
     if not isinstance(source, ProcessSource):
         return Outline(codec, observed, tuples_of([]), None)
     process = source.env.process
-    may_hide = (
-        process.playback is not None and not process.hides_state
-    )  # Earlier rows may foretell later ones.
+    # Earlier rows of a history may foretell later ones.
+    may_hide = process.playback is not None and not process.hides_state
     return Outline(
         codec, observed, tuples_of(source.simulator.labels), None if may_hide else process.hides_state
     )

@@ -47,10 +47,7 @@ class Entrant(ABC):
 
     def choose(self, observations: Rows, masks: Flags | None) -> Rows:
         """With no memory of earlier calls."""
-        policy = self.policy.fresh()
-        return policy(
-            observations, self.codec.masks.all_allowed(len(observations)) if masks is None else masks
-        )
+        return self.codec.choose(self.policy.fresh(), observations, masks)
 
     @abstractmethod
     def exported(self) -> Data: ...

@@ -39,10 +39,8 @@ def solved_exactly(env: ProcessEnv, codec: Codec, seconds: float) -> ExactSoluti
     try:
         model = SMDP(**list_process(process, most, lambda _: within(LISTING_SHARE), env.simulator.labels))
         best = solve(model, tolerance=TOLERANCE, progress=lambda _: within(1))
-    except (
-        TimeoutError,
-        ValueError,
-    ):  # Such as states that never run out, or a gain that depends on the start.
+    except (TimeoutError, ValueError):
+        # The states may never run out, or the gain may depend on the start.
         return None
     if not best.converged:
         return None

@@ -19,9 +19,10 @@ from nudge_gym.agents.learners.race import entrants, plans, saved
 from nudge_gym.agents.learners.race.arena import copies_for, outline_of, runner_for
 from nudge_gym.agents.learners.race.entrants import Entrant, RandomActions, SmallNetwork
 from nudge_gym.agents.learners.race.exact import solved_exactly
-from nudge_gym.agents.learners.race.plans import Job, Turn, ValuesTurn
-from nudge_gym.agents.learners.race.standings import Standings, description, finding, name_of
-from nudge_gym.agents.learners.values import ValueLearner, require_finite
+from nudge_gym.agents.learners.race.outcome import description, finding, name_of
+from nudge_gym.agents.learners.race.plans import Job, Turn
+from nudge_gym.agents.learners.race.standings import Standings
+from nudge_gym.agents.learners.values import ValueLearner, ValuesTurn, require_finite
 from nudge_gym.agents.saving import Snapshot, prefixed, under
 from nudge_gym.agents.task import Stated, Task
 from nudge_gym.core.allowance import Allowance
@@ -89,7 +90,6 @@ class Race(Learner):
         standings.is_carried = True
         if standings.champion is not None:
             standings.challengers = []
-        standings.level_baselines = []
 
     def _use(self, budget: Allowance, steps: float) -> None:
         """Go on with the plan on what is left of a budget of so many steps."""
@@ -165,7 +165,7 @@ class Race(Learner):
             self._turns = []  # Its phase stays open, so that a run in parts equals a run in one.
         else:
             entrant = self._frozen_values() if len(self._turns) > 1 else None
-            self.standings.challengers = [*filter(None, [entrant]), *self.standings.level_baselines]
+            self.standings.challengers = [*filter(None, [entrant]), *self.standings.baselines]
             self._end_turn()
 
     def _suffices(self, values: ValueLearner) -> bool:
@@ -178,9 +178,8 @@ class Race(Learner):
             return None
         entrant = entrants.FromValues(self.task.codec, self.values, arrays)
         own = None if self.standings.rule else self.values.value()
-        entrant.finding = (
-            own if own and TOO_SHORT not in own.caveats else None
-        )  # If not, the race measures it.
+        if own and TOO_SHORT not in own.caveats:  # If not, the race measures it.
+            entrant.finding = own
         return entrant
 
     def _solve(self, allowance: Allowance) -> None:
@@ -200,6 +199,7 @@ class Race(Learner):
 
     def _search(self, turn: Turn) -> None:
         search, challengers = self.search, self.standings.challengers
+        search.prepare(self._budget)
         allowance = self._budget.part(turn.share)
         earlier_constant = search.constant
         if turn.job is Job.SCREEN or search.best is None:
@@ -214,8 +214,6 @@ class Race(Learner):
                 entrants.SEARCH, name_of(search.best), self.runner.policy(search.best.network)
             )
             challengers.insert(0 if self._is_rich else len(challengers), found)
-        if turn.job is Job.LEAD:
-            challengers += self.standings.level_baselines
         if search.constant is not None and (
             turn.job is Job.SCREEN or search.constant is not earlier_constant
         ):
@@ -232,16 +230,17 @@ class Race(Learner):
         least = len(field) * plans.LEAST_TRIAL * self.runner.source.copies
         steps = max(part.steps, min(least, self._budget.part(plans.MOST_TRIAL_SHARE).steps))
         is_first = not standings.holders
+        is_contest = len(standings.challengers) > 1
         best = standings.judge(self.runner, Allowance(lambda: self.steps, steps, part.seconds), self.rng)
-        if best is not None and len(standings.challengers) > 1:
-            is_level_with_random = any(each.kind == entrants.RANDOM for each in standings.level_baselines)
+        if best is None and (standings.champion is not None or self.values):
+            standings.challengers = []
+        if best is not None and is_contest:
+            is_level_with_random = any(each.kind == entrants.RANDOM for each in standings.baselines)
             self._values_lead = best.kind == entrants.VALUES and not is_level_with_random
-        is_clear = is_first and self._values_lead and not standings.level_baselines
+        is_clear = is_first and self._values_lead and not standings.baselines
         if is_clear and self._whole_steps < plans.FEW_STEPS:
             standings.champion = None
             self._turns = [turn, *plans.ALONE]
-        if standings.champion is not None or self.values:
-            standings.challengers = []
 
     def value(self) -> Finding | None:
         """The champion gives the gain. In a turn of values, it is their answer that moves ρ."""

@@ -17,29 +17,22 @@ from typing import TypeVar
 
 import numpy as np
 
-from nudge_gym.agents.learner import Finding
 from nudge_gym.agents.learners.direct.evolution import new_seed
 from nudge_gym.agents.learners.direct.runners import UNSTABLE, Runner
-from nudge_gym.agents.learners.direct.search import Start
 from nudge_gym.agents.learners.race.entrants import (
     BASELINES,
-    CONSTANT,
-    EXACT,
     RANDOM,
     RULE,
-    SEARCH,
     VALUES,
     Entrant,
 )
 from nudge_gym.agents.learners.race.plans import LEAST_TRIAL
-from nudge_gym.agents.learners.values import ValueLearner
 from nudge_gym.agents.task import Task
 from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.estimate import GainEstimate, Sums, difference_of
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.diagnostics import RunDiagnostics
 from nudge_gym.sampling.paired import compared
-from nudge_gym.search import Answer
 
 PROOF, EVIDENCE = 0.95, 0.68
 """The confidence levels of a lead over the current rule or an earlier call's champion, and of any other. The second is
@@ -52,24 +45,14 @@ GROWTH = 30
 """Within a budget of seconds, trials grow by at most this factor until one fills it."""
 UNKNOWN = -math.inf, math.inf
 Found = TypeVar("Found")
-SEARCHED = (
-    "direct policy search, which chooses the weights of a small network by its simulated gain, on common random "
-    "numbers. It shows what its policy earns but not what the best would, and the search for ρ only keeps the record"
-)
-SOLVED = "not needed: the process was small enough to be solved exactly in part of the time, so its policy is optimal"
-NOTHING_LEARNT = (
-    "No learnt policy was shown to earn more than {name}, so the agent returns that. Give more steps or seconds, or "
-    "check that the observation shows what the best action depends on."
-)
-DROPPED = "Some candidate policies were dropped, because the task raised an error under them: {error}"
 
 
 class Standings:
     """``champion`` is the policy to return, and ``estimate`` its gain in its last trial.
 
     Attributes:
-        challengers: The policies that await a trial, in the order in which they are presumed better.
-        level_baselines: The baselines that the last trial could not tell from the best challenger.
+        challengers: The policies that await a trial, in the order in which they are presumed better. A baseline
+            stays among them until it is beaten.
         improvement: An interval for the champion's lead over the rule. While that is the rule, the best challenger's.
         is_carried: Whether the champion comes from an earlier budget.
         is_steady: Whether the last trial showed no gain on the champion before it.
@@ -80,7 +63,6 @@ class Standings:
         self.rule = rule
         self.champion = rule
         self.challengers: list[Entrant] = []
-        self.level_baselines: list[Entrant] = []
         self.estimate: GainEstimate | None = None
         self.improvement = UNKNOWN
         self.is_carried = False
@@ -90,6 +72,10 @@ class Standings:
     @property
     def holders(self) -> list[Entrant]:
         return [each for each in dict.fromkeys([self.rule, self.champion]) if each is not None]
+
+    @property
+    def baselines(self) -> list[Entrant]:
+        return [each for each in self.challengers if each.kind in BASELINES]
 
     def judge(self, runner: Runner, allowance: Allowance, rng: np.random.Generator) -> Entrant | None:
         """Hold a trial, and return the best challenger. Each must beat those before it, which are presumed better.
@@ -101,7 +87,7 @@ class Standings:
         challengers = in_order[: int(np.clip(seats, 0, len(in_order)))]
         if not challengers:
             return None
-        if challengers[-1].kind == RANDOM and _is_far_behind(challengers, runner, allowance, rng):
+        if challengers[-1].kind == RANDOM and _loses_short_trial(challengers, runner, allowance, rng):
             self.rivals.append(challengers.pop().name)
         estimates = _trial([*self.holders, *challengers], runner, allowance, rng)
         challengers = [each for each in challengers if each in estimates]
@@ -119,7 +105,7 @@ class Standings:
         for other in challengers[1:]:
             best = other if beats(other, best, EVIDENCE) else best
         baselines = [each for each in challengers if each.kind in BASELINES and each is not best]
-        self.level_baselines = [
+        self.challengers = [
             each for each in baselines if -math.inf < _lead(estimates[best], estimates[each])[0] <= 0
         ]
         holder = self.champion
@@ -171,10 +157,13 @@ def _lead(ours: GainEstimate, theirs: GainEstimate, confidence: float = PROOF) -
     return lead.interval if is_sound or lead.interval[1] < 0 else UNKNOWN
 
 
-def _is_far_behind(
+def _loses_short_trial(
     challengers: Sequence[Entrant], runner: Runner, allowance: Allowance, rng: np.random.Generator
 ) -> bool:
-    """Whether a short trial puts the last far behind the first. Random actions would slow a long compiled trial."""
+    """Whether a short trial puts the last far behind the first. Random actions would slow a long compiled trial.
+
+    No learnt policy is dropped in this way, since a short trial favours one that puts its costs off.
+    """
     first, last = challengers[0], challengers[-1]
     steps = 10 * LEAST_TRIAL * runner.source.copies
     if first is last or runner.backtest or allowance.expected_steps(runner.pace) < 10 * steps:
@@ -224,62 +213,3 @@ def _trial(
         steps = min(longer, GROWTH * steps)
     runs = {entrant: sums for entrant, sums in runs.items() if sums.costs[len(sums.costs) // 2 :].any()}
     return dict(zip(runs, (each.estimate for each in compared(list(runs.values()))), strict=True))
-
-
-def name_of(start: Start) -> str:
-    shape = start.network.shape
-    traits = {
-        "a hidden layer": shape.hidden or shape.item_hidden,
-        f"weights shared among {len(shape.inputs.items)} like items": len(shape.inputs.items),
-        "running means as memory": shape.remembers,
-    }
-    found = " and ".join(trait for trait, holds in traits.items() if holds)
-    return f"the search's {'policy with ' + found if found else 'linear policy'}, begun {start.origin}"
-
-
-def description(standings: Standings, values: ValueLearner | None) -> str:
-    """In words that follow "The learner was"."""
-    champion, rule = standings.champion, standings.rule
-    if champion is not None and champion.kind == EXACT:
-        return SOLVED
-    is_searched = champion is not None and champion.kind in (SEARCH, CONSTANT, RANDOM)
-    sentences = [SEARCHED if values is None or is_searched else values.description]
-    if champion is not None and champion is rule:
-        is_tried = math.isfinite(standings.improvement[1])
-        why = (
-            "did not show the learnt policy to be better" if is_tried else "could not judge the learnt policy"
-        )
-        sentences.append(f"The current rule is returned, because a paired trial {why}")
-    elif champion is None and standings.rivals:
-        sentences.append(f"It went on alone after a paired trial among {'; '.join(standings.rivals)}")
-    elif champion is not None and (rivals := [name for name in standings.rivals if name != champion.name]):
-        sentences.append(
-            f"The winner of a race on paired trials was {champion.name}. It met {'; '.join(rivals)}"
-        )
-    if rule is not None and champion is not rule:
-        sentences.append("A paired trial showed its policy to be better than the current rule")
-    return ". ".join(sentences)
-
-
-def finding(
-    standings: Standings, rho: float, error: Exception | None, ties: tuple[str, ...]
-) -> Finding | None:
-    """Of the champion. A step plays the part of a cycle."""
-    champion, estimate = standings.champion, standings.estimate
-    if champion is None or (estimate is None and champion.finding is None):
-        return None
-    own = champion.finding
-    if own is not None and own.gain is not None:
-        return Finding(
-            Answer(own.gain - rho, 0.0, 1.0), own.gain, own.interval, own.caveats, None, own.precision
-        )
-    assert estimate is not None
-    caveats = (*estimate.caveats, *ties)
-    if champion.kind == RANDOM:
-        caveats += (NOTHING_LEARNT.format(name=champion.name),)
-    if error is not None and champion.kind != VALUES:
-        caveats += (DROPPED.format(error=f"{error!s:.300}"),)
-    low = -math.inf if estimate.caveats and math.isfinite(estimate.interval[1]) else estimate.interval[0]
-    precision = 2 * (estimate.gain - low) if standings.is_steady else math.inf
-    answer = Answer(estimate.gain - rho, estimate.error if math.isfinite(estimate.error) else 0.0, 1.0)
-    return Finding(answer, estimate.gain, (low, math.inf), caveats, precision=precision, is_diagnosed=True)
