@@ -5,7 +5,9 @@ import os
 import platform
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -40,3 +42,9 @@ def record(name: str, title: str, body: str, packages: Sequence[str] = ("numpy",
     text = f"# {title}\n\nFrom `{command}` on {machine}.\n\n{body.strip()}\n"
     print(text)
     (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
+
+
+def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
+    """So that nothing is compiled or loaded already, and the peak of memory is the call's own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()

@@ -18,9 +18,13 @@ from nudge_gym.agents.learners.direct.heads import tuples_of
 from nudge_gym.agents.learners.direct.network import arrays_of, exported, network_of
 from nudge_gym.agents.learners.direct.policy import NetworkPolicy, RandomPolicy
 from nudge_gym.agents.learners.direct.runners import Trace
+from nudge_gym.agents.learners.direct.search import Start
+from nudge_gym.agents.learners.direct.survey import memory_of
 from nudge_gym.core import portable
+from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.export import form_of
+from nudge_gym.core.policy import RowPolicy
 
 
 def searched(task, steps, seed=0, **options):
@@ -230,3 +234,27 @@ def test_a_line_of_six_classes_comes_near_the_best_published_policy():
     agent = OptimalNudgingAgent(line, "policy-search", seed=0).learn(40_000_000)
     # Dai and Gluzman (2022) give 14.13 for their best policy.
     assert evaluate_gain(agent, line, steps=10**7, seed=1).gain > -15.5
+
+
+def search_of(task):
+    race = OptimalNudgingAgent(task.process, "policy-search", seed=0).learn(100_000)._run.learner
+    return race.search, race.runner
+
+
+def test_starts_are_ranked_and_memory_is_positive_after_the_seconds_have_run_out():
+    search, runner = search_of(gym.make("LostSales-v0").unwrapped)
+    late = Allowance(lambda: 0, seconds=0.0)
+    blank = runner.blank_network()
+    never_orders = Start(blank.with_weights(blank.weights - 100), "")
+    assert search._ranked([never_orders, search.best], late)[0] is search.best
+    assert memory_of(search.best.network, runner, late, np.random.default_rng(0)) > 0
+
+
+def test_a_poor_teacher_does_not_hold_the_search_back():
+    task = gym.make("LostSales-v0", lead_time=3).unwrapped
+    search, runner = search_of(task)
+    search.best = None
+    teachers = {"never": RowPolicy(lambda observations, masks: np.zeros((len(observations), 1)))}
+    search.screen(Allowance(lambda: runner.source.steps, 1_500_000), teachers)
+    gain = runner.score(search.best.network, 400_000, 1)
+    assert gain > 1.08 * -4.5987  # The optimum, from Zipkin (2008)
