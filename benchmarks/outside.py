@@ -3,7 +3,6 @@
 Needs ``pip install or-gymnasium lineflow-rl``. Finished runs are kept, so it can be stopped and resumed.
 """
 
-import argparse
 import warnings
 from statistics import median
 
@@ -11,15 +10,17 @@ import numpy as np
 from lineflow.examples import MultiProcess, WaitingTime, multi_process, waiting_time
 from lineflow.simulation.environment import LineSimulation
 from or_gymnasium.envs import BinPackingEnv, InvManagementLostSalesEnv, NewsvendorEnv
-from record import kept, record, table
+from record import kept, on_each_core, record, table
 from scipy import optimize, stats
 
 from nudge_gym import OptimalNudgingAgent
 
-PERIODS, SHIFT, SCORED = 500, 4000, 12_000
+PERIODS, SHIFT, SCORED, SEEDS = 500, 4000, 12_000, 3
 METHOD = f"""\
 Each figure is the mean reward of a step over {SCORED:,} fresh steps, resets included, on the same seeds. The
 learners get one environment and `cost=1`. PPO has normalised observations and otherwise SB3's defaults.
+Each has {SEEDS} seeds. The gap is that from random actions to the rule. Where random actions are ruinous, closing most
+of it says little.
 
 The lines are from [lineflow-rl](https://pypi.org/project/lineflow-rl/), with its own rules and shifts of {SHIFT:,}
 time units. Their observations hide the stations' timers, so their states are not Markov. The rest are from
@@ -27,8 +28,9 @@ time units. Their observations hide the stations' timers, so their states are no
 Those three rules are the usual ones for such tasks, and they read the true parameters. The base-stock levels are tuned
 by Nelder and Mead's search.
 
-These tasks are not unseen. A first run of them led to three changes: a mean step stops at a wall, terms are sought
-among the inputs that go most closely with a variable, and a blind copy goes on until it earns less than at first."""
+These tasks are not unseen. They led to these changes: a mean step stops at a wall, terms are sought among the inputs
+that go most closely with a variable, a random run goes on until it earns less than at first, and a trial of whole
+episodes counts in spite of its time limit."""
 
 
 def score(env, rule, steps=SCORED, first_seed=10**6):
@@ -117,9 +119,12 @@ def normalised_ppo(env):
 
 
 @kept
-def ruled(name):
+def baselines(name):
+    """What the task's rule earns, and random actions."""
     make, rule = TASKS[name][:2]
-    return score(make(), rule)
+    env = make()
+    env.action_space.seed(0)
+    return score(make(), rule), score(env, lambda env, seen: env.action_space.sample())
 
 
 @kept
@@ -130,23 +135,22 @@ def learnt(name, is_ppo, seed):
     return score(make(), lambda env, seen: agent.predict(seen, deterministic=True)[0]), bool(agent.caveats)
 
 
-def row(name, seeds, ppo_seeds):
-    gains, doubts = zip(*(learnt(name, False, seed) for seed in range(seeds)), strict=True)
-    ppo = median(learnt(name, True, seed)[0] for seed in range(ppo_seeds))
-    figures = (f"{gain:.4g}" for gain in (median(gains), min(gains), ppo, ruled(name)))
-    return [f"`{name}`", f"{TASKS[name][3]:,}", *figures, TASKS[name][2], f"{sum(doubts)} of {seeds}"]
+def row(name):
+    warnings.simplefilter("ignore")
+    gains, caveats = zip(*(learnt(name, False, seed) for seed in range(SEEDS)), strict=True)
+    ppo = median(learnt(name, True, seed)[0] for seed in range(SEEDS))
+    ruled, random = baselines(name)
+    figures = (f"{gain:.4g}" for gain in (median(gains), min(gains), ppo, random, ruled))
+    closed = (median(gains) - random) / (ruled - random)
+    return [f"`{name}`", f"{TASKS[name][3]:,}", *figures, TASKS[name][2], f"{closed:.1%}", sum(caveats)]
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--ppo-seeds", type=int, default=3)
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")
-    header = ["task", "samples", "median", "worst", "nudged PPO", "rule", "which rule", "with a caveat"]
-    rows = [row(name, options.seeds, options.ppo_seeds) for name in TASKS]
+    header = ["task", "samples", "median", "worst", "nudged PPO", "random", "rule", "which rule"]
+    header += ["gap closed", "with a caveat"]
+    body = f"{METHOD}\n\n{table(header, on_each_core(row, TASKS))}"
     packages = "numpy", "or-gymnasium", "lineflow-rl", "stable-baselines3"
-    record("outside", "Environments that others wrote", f"{METHOD}\n\n{table(header, rows)}", packages)
+    record("outside", "Environments that others wrote", body, packages)
 
 
 if __name__ == "__main__":

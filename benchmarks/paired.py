@@ -14,7 +14,7 @@ from nudge_gym import SMDP, Process, compare_policies, evaluate, tune
 from nudge_gym.envs import dual_sourcing, n_model, random_lead_times, serial_supply
 from nudge_gym.sampling.rules import Bound
 
-TRIALS, SEEDS = 1000, 2
+TRIALS, SEEDS = 1000, 3
 
 
 def process_of(name, **parameters):
@@ -32,8 +32,8 @@ def newsvendor(_state, order, rng):
 
 def queue(jobs, rate, rng):
     """Arrivals come at rate 0.9, and the action is the rate of service, at a price."""
-    luck = rng.random() * 2.1
-    return max(jobs + (luck < 0.9) - (luck > 2.1 - rate), 0), -(jobs + 20 * rate) / 2.1, 1 / 2.1
+    event = rng.random() * 2.1
+    return max(jobs + (event < 0.9) - (event > 2.1 - rate), 0), -(jobs + 20 * rate) / 2.1, 1 / 2.1
 
 
 def machine(wear, replace, rng):

@@ -1,7 +1,7 @@
 """The default agent on processes, within a budget of seconds, beside published results and tuned rules.
 
-It needs an idle machine with two cores, and takes over an hour. Finished runs are kept, so it can be stopped and resumed. ``--only`` runs the
-tasks whose names hold some text, and ``--finished`` reports the kept runs alone.
+It takes an hour of two idle cores. Finished runs are kept, so it can be stopped and resumed.
+``--only`` runs the tasks whose names hold some text, and ``--finished`` reports the kept runs alone.
 """
 
 import argparse
@@ -87,7 +87,11 @@ is the 95% margin of that measurement.
 
 DCL's figures are from the logs of [tarkantemizoz/DynaPlex](https://github.com/tarkantemizoz/DynaPlex), where it took 2
 to 9 minutes on 128 cores. They are the best of several runs, and have an error of their own. No policy can pass a
-bound. A rule is the task's best, tuned, and is set against the agent on common random numbers."""
+bound. A rule is the task's best, tuned, and is set against the agent on common random numbers.
+
+The search's constants were chosen on [generated processes](../generated_processes.py). The bounded inputs for queues
+were added after the re-entrant lines fell short, and the starts for middling budgets after lost sales did, so those
+tasks are not unseen."""
 WINNERS = {"the rule": "rule is returned", "solver": "solved exactly", "search": "direct policy search"}
 """The words by which a description names the winner, if that is not the learner of values."""
 

@@ -4,8 +4,9 @@ import inspect
 import os
 import platform
 import sys
-from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
@@ -48,3 +49,10 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
     """So that nothing is compiled or loaded already, and the peak of memory is the call's own."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+def on_each_core(function: Callable[..., Any], jobs: Iterable[object], cores: int = 1) -> list[Any]:
+    """``function(job)`` for each job, in a new process with so many cores, and as many at once as the machine has."""
+    os.environ["NUMBA_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(cores)
+    with ThreadPoolExecutor(max((os.cpu_count() or 1) // cores, 1)) as pool:
+        return list(pool.map(partial(in_new_process, function), jobs))

@@ -13,7 +13,6 @@ from headline_tasks import TASKS, make
 from record import kept, record, table
 
 from nudge_gym import GainSearch, OptimalNudgingAgent, RivalAgent, solve
-from nudge_gym.agents.agent import run_of
 
 STEPS, SEEDS, WIDTH = 2000, 6, 1e-3
 THEIRS = {
@@ -41,9 +40,9 @@ def their_reward(name, seed):
 
 
 def our_reward(name, seed):
-    return run_of(
-        RivalAgent(gym.make("RiverSwim-v0"), name, seed=seed, reward_range=(0, 1)).learn(STEPS)
-    ).earned[0]
+    return (
+        RivalAgent(gym.make("RiverSwim-v0"), name, seed=seed, reward_range=(0, 1)).learn(STEPS).run.earned[0]
+    )
 
 
 def regrets():

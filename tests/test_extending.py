@@ -14,7 +14,6 @@ from known_tasks import case_model, regret, table_env
 
 from nudge_gym import GainSearch, OptimalNudgingAgent, RivalAgent, compare, register_method
 from nudge_gym.agents import InnerLearner, registry
-from nudge_gym.agents.agent import run_of
 from nudge_gym.search import MinMax
 
 FILES = {"my-learner": "my_learner", "myopic": "my_rival", "halfway": "my_rule"}
@@ -115,7 +114,7 @@ def test_a_function_or_a_class_may_make_the_learner(own):
 def test_built_in_learners_meet_the_public_protocol_and_the_search_keeps_up():
     for name in "planner", "two-tables", "q-learning", "jacobi":
         agent = OptimalNudgingAgent(gym.make("Queue-v0"), name, seed=0).learn(10_000)
-        assert isinstance(run_of(agent).learner, InnerLearner)
+        assert isinstance(agent.run.learner, InnerLearner)
         assert agent.search.bracket == agent.history[-1].bracket
 
 

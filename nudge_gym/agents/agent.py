@@ -77,7 +77,7 @@ class Agent:
         self._options = dict(options)
         self._task = {"recurrent_state": recurrent_state, "cost": cost}
         self._target = 0
-        self._task_stamp: str | None = None
+        self.task_stamp: str | None = None
         """Identifies the task, for the command line, which refuses to go on with another."""
         self._fitted_rows = provenance_of(options.get("current")).fitted_rows
         self._fallback: Fallback | None = None
@@ -88,6 +88,14 @@ class Agent:
             partial(limited_run, method) if options.get("at_least") or options.get("at_most") else method.make
         )
         self._run: Run = make(negated(env) if minimize else env, self.seed, **self._task, **options)
+
+    @property
+    def run(self) -> Run:
+        """The method's run, for the rest of the package.
+
+        :meta private:
+        """
+        return self._run
 
     @property
     def num_timesteps(self) -> int:
@@ -173,7 +181,7 @@ class Agent:
         def choose(rows: Rows, flags: Flags | None) -> Rows:
             starts = state is None if episode_start is None else episode_start
             policy.starts = np.full(len(rows), starts, bool)
-            return policy(rows, codec.masks.all_allowed(len(rows)) if flags is None else flags)
+            return codec.choose(policy, rows, flags)
 
         return self._or_rule(observation, masks, codec.predict(choose, observation, masks)), policy.memory
 
@@ -259,7 +267,7 @@ class Agent:
             "nudges": self._method.nudges,
             "seed": self.seed,
             "minimize": self.minimize,
-            "task": self._task_stamp,
+            "task": self.task_stamp,
             "target": self._target,
             "fitted_rows": sorted(self._fitted_rows),
             "bounds": self._fallback and self._fallback.bounds.tolist(),
@@ -330,16 +338,20 @@ class Agent:
             task = options.pop("recurrent_state"), options.pop("cost")
             agent = cls.__new__(cls)
             Agent.__init__(agent, env, method, data["seed"], *task, options, data.get("minimize", False))
-            agent._home.restore(data.get("home", {}), is_sb3="algorithm" in data["run"])
-            agent._target = data["target"]
-            agent._task_stamp = data.get("task")
-            agent._fitted_rows |= frozenset(data.get("fitted_rows", ()))
-            if data.get("bounds") and isinstance(env, Stated):
-                agent._fallback = Fallback(env.process, options["current"], np.array(data["bounds"]))
-            agent._run.restore(Snapshot(data["run"], snapshot.arrays, snapshot.files))
+            agent._restore(snapshot)
         except (KeyError, IndexError) as error:
             raise saving.damaged(path, error) from error
         return agent
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        data = snapshot.data
+        self._home.restore(data.get("home", {}), is_sb3="algorithm" in data["run"])
+        self._target = data["target"]
+        self.task_stamp = data.get("task")
+        self._fitted_rows |= frozenset(data.get("fitted_rows", ()))
+        if data.get("bounds") and isinstance(self.env, Stated):
+            self._fallback = Fallback(self.env.process, self._options["current"], np.array(data["bounds"]))
+        self._run.restore(Snapshot(data["run"], snapshot.arrays, snapshot.files))
 
     @staticmethod
     def _saved_method(snapshot: Snapshot, given: Data) -> Method:
@@ -429,17 +441,6 @@ class Drawing:
 
     def predict(self, observation: object, action_masks: object = None) -> tuple[object, None]:
         return self._mixture.codec.predict(self._mixture, observation, action_masks), None
-
-
-def run_of(agent: Agent) -> Run:
-    return agent._run
-
-
-def stamp_task(agent: Agent, stamp: str) -> str | None:
-    """Note which task the agent is on, and return what was noted before."""
-    before = agent._task_stamp
-    agent._task_stamp = stamp
-    return before
 
 
 def _stand_in(data: Data) -> Absent:

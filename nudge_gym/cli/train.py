@@ -88,7 +88,7 @@ def train_command(
 ) -> None:
     """Learn a task, by nudging or another method, and compare the result with the exact optimum."""
     from nudge_gym.agents import OptimalNudgingAgent
-    from nudge_gym.agents.agent import load_agent, make_agent, run_of, stamp_task
+    from nudge_gym.agents.agent import load_agent, make_agent
     from nudge_gym.agents.registry import find_method
     from nudge_gym.agents.task import negated
     from nudge_gym.core.export import check_export_path
@@ -140,12 +140,14 @@ def train_command(
             **assignments(option),
         }
         agent = make_agent(find_method(name, "learner or rival"), subject, settings)
-    if stamp_task(agent, stamp := fingerprint(env)) not in (None, stamp):
+    stamp = fingerprint(env)
+    if agent.task_stamp not in (None, stamp):
         raise ValueError(
             f"{resume} was saved on another task. Give the same task, --set and --minimize as then. If the task's "
             "file or code has changed since, start a new run."
         )
-    if export and not isinstance(agent, OptimalNudgingAgent) and run_of(agent).model is None:
+    agent.task_stamp = stamp
+    if export and not isinstance(agent, OptimalNudgingAgent) and agent.run.model is None:
         raise ValueError(
             "--export takes the policy of a table, a network of nudging or an SB3 model, and not a rival's."
         )
@@ -190,6 +192,8 @@ def _check_save(path: Path) -> None:
 
 
 def _state(env: Any, text: str | None) -> object:
-    labels = getattr(getattr(env.unwrapped, "model", None), "state_labels", None) if text else None
-    names = [] if labels is None or text is None else [str(label) for label in labels]
+    from nudge_gym.models.policies import lists_states
+
+    labels = env.unwrapped.model.state_labels if text and lists_states(env.unwrapped) else None
+    names = [] if labels is None else [str(label) for label in labels]
     return env.unwrapped.observe(names.index(text)) if text in names else text and literal(text)

@@ -1,5 +1,6 @@
 """The elements of a Gymnasium space as rows of numbers and, if they are finitely many, as places in C order."""
 
+import copy
 import math
 import operator
 from collections.abc import Iterable, Sequence
@@ -188,7 +189,7 @@ def row_of(batch: Any, index: int) -> Any:
         return {key: row_of(part, index) for key, part in batch.items()}
     if isinstance(batch, tuple):
         return tuple(row_of(part, index) for part in batch)
-    return batch[index].copy() if hasattr(batch[index], "copy") else batch[index]
+    return copy.copy(batch[index])
 
 
 def _is_numeric(space: spaces.Space) -> bool:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, TypeGuard, runtime_checkable
 
 import numpy as np
 
@@ -79,6 +79,17 @@ class Signed(Protocol):
 
     @property
     def minimize(self) -> bool | None: ...
+
+
+class Predicts(Protocol):
+    """Anything that answers as an SB3 model does, with an action and its memory."""
+
+    predict: Callable[..., tuple[Any, object]]
+
+
+def can_predict(policy: object) -> TypeGuard[Predicts]:
+    """A check of the protocol would miss a method that a user's wrapper forwards."""
+    return hasattr(policy, "predict")
 
 
 class Provenance(NamedTuple):

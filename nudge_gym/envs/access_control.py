@@ -45,6 +45,17 @@ class AccessControlEnv(ListedEnv[Parameters]):
     In a step, the customer at the head of the queue is accepted, pays their priority and takes a server, or is
     rejected. Then each busy server may become free, and the next customer arrives. Every step costs 1. The
     recurrent state has no free server.
+
+    The defaults give the paper's 41 states, and a server cannot become free in the step that assigns it.
+    ``merge_full=False`` gives the 44 states behind its Δ. This is the task of Sutton and Barto's second edition, as
+    Shangtong Zhang's code for that book has it:
+
+    >>> from nudge_gym import solve
+    >>> book = AccessControlEnv(
+    ...     same_step_release=True, priority_odds=[0.25] * 4, merge_full=False, force_top_priority=False
+    ... )
+    >>> round(solve(book.model).gain, 6)
+    2.747642
     """
 
     task = Parameters

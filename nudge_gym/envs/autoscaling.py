@@ -97,6 +97,9 @@ class AutoscalingEnv(StandardEnv):
     exp(b), where b becomes 0.95 b plus a normal number of deviation 0.06. A minute costs 1 for each server, booting
     ones too, 2 for a start, 0.15 for each job left waiting, and 2 for each job dropped beyond 200. A policy sees the
     minute, the mean load, the jobs waiting, and the servers ready and booting.
+
+    Its heuristic, ``target-tracking``, has a ``headroom`` over the load, a share of the queue to ``drain``, and a
+    dead ``band``.
     """
 
     task = Autoscaling

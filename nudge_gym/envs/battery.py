@@ -53,6 +53,9 @@ class BatteryEnv(StandardEnv):
     The state is the charge, from 0 to 4, the hour h, and a factor drawn from 0.7, 1 and 1.3. The price is that
     factor times 30 + 15 sin(2πh / 24). The action is a power a from −1 to 1, cut to what fits. Charging pays the
     price, discharging earns 90% of it, and wear costs 3a².
+
+    Its heuristic, ``price-thresholds``, has ``buy_below``, ``sell_above`` and the ``width`` over which the power
+    rises.
     """
 
     task = Battery

@@ -55,6 +55,8 @@ class BinPackingEnv(StandardEnv):
     Items weigh 10, 20, 30, 40 or 50, with chances 0.2, 0.3, 0.25, 0.15 and 0.1. The state is the weight of the
     item and of each bin, in tens. A bin that reaches 100 is emptied, and its excess is the expense.
 
+    Its heuristics are ``lightest-bin`` and ``best-fit``.
+
     Args:
         bins: How many are open.
     """

@@ -76,6 +76,9 @@ class CrissCrossEnv(StandardEnv):
     the reward is minus the jobs present times that. An arrival at a full queue is lost, and class 1 waits
     while queue 2 is full.
 
+    Its heuristics are ``priority``, with the class that is served ``first``, and ``threshold``, with the length of
+    queue 2 from which class 3 comes first.
+
     Args:
         load: ``"I"`` (imbalanced) or ``"B"`` (balanced), then ``"L"``, ``"M"`` or ``"H"`` (light, medium or
             heavy).

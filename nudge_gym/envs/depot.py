@@ -111,6 +111,8 @@ class DepotEnv(StandardEnv):
     its demand, and backlogs the rest. A unit left costs 1, and a unit backlogged 9. Demands are normal, with a
     correlation of 0.5 between any two, and are not cut at 0.
 
+    Its heuristic, ``echelon-base-stock``, has a ``safety`` stock, in summed deviations of demand.
+
     Args:
         stores: From 1 to 1,000.
     """

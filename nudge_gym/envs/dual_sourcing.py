@@ -62,6 +62,9 @@ class DualSourcingEnv(StandardEnv):
     route and 0 to 8 by express, which arrive at once; demand is uniform on 0 to 4; pay 5 for each unit left and
     495 for each unit backlogged; the oldest regular order arrives. The stock has no bound.
 
+    Its heuristic, ``capped-dual-index``, has an ``express_level`` and a ``regular_level`` to order up to, and a
+    ``cap`` on a regular order.
+
     Args:
         lead_time: The periods until a regular order arrives.
         express_cost: The expense of each unit by express.

@@ -60,6 +60,9 @@ class FleetEnv(StandardEnv):
     replacement costs 20, plus 2 for each working part replaced and 5 for each failed one. A failed part left in
     place costs 12. Then every part, new ones too, wears by 1 with chance 0.15.
 
+    Its heuristic, ``opportunistic``, visits once ``count`` parts have the wear ``trigger``, and replaces all that
+    have the wear ``level``.
+
     Args:
         parts: How many there are.
     """

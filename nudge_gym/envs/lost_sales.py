@@ -70,6 +70,9 @@ class LostSalesEnv(StandardEnv):
     The state is the stock on hand, after delivery, and the orders in transit. In a period: order; demand
     comes; pay 1 for each unit left and ``penalty`` for each unit short; the oldest order arrives.
 
+    Its heuristics are ``base-stock`` and ``capped-base-stock``, with the ``level`` to order up to and the ``cap`` on
+    an order.
+
     Args:
         lead_time: The periods until an order arrives.
         penalty: The expense of a lost sale.

@@ -50,6 +50,8 @@ class NModelEnv(StandardEnv):
     The classes arrive at rates 1.235 and 0.38, and cost 3 and 1 for each job and unit of time. Server 1 serves class
     1 at rate 1. Server 2 serves class 1 at rate 0.5 or class 2 at rate 1, pre-emptively. A job has one server. Time
     is uniformised: each step lasts 1 / 3.615, and has at most one event. The load is 0.95, so it mixes slowly.
+
+    Its heuristic, ``threshold``, has the number of jobs of class 1 beyond which the second server helps.
     """
 
     task = NModel

@@ -85,6 +85,8 @@ class PerishableEnv(StandardEnv):
     The state is the orders in transit and the stock by age, youngest first. In a day: order; Poisson demand is
     served, and the excess is lost; the stock ages and the oldest expires; the oldest order arrives.
 
+    Its heuristics are those of ``LostSales-v0``.
+
     Args:
         shelf_life: The days on which a unit can be sold.
         max_order: The largest order.

@@ -59,6 +59,8 @@ class RandomLeadTimesEnv(StandardEnv):
     own exponential time, of mean 2. The state is the net stock and the units on order. The cost is the time until
     the next demand, and the expense is the absolute net stock per unit time.
 
+    Its heuristic, ``base-stock``, has a ``level`` to order up to.
+
     Args:
         rate: The demands per unit time.
     """

@@ -100,6 +100,8 @@ class ReentrantLineEnv(StandardEnv):
     leave. An action names a class for each station. There is a decision at each arrival or completion. The
     cost is the time, and the reward is minus the jobs present times that.
 
+    Under its heuristic, ``last-buffer-first``, each station serves its class with the highest number.
+
     Args:
         stations: From 2 to 7, or to 100 with priorities.
         action: ``"labels"``, or ``"priorities"`` for a number from −1 to 1 for each class. A station then serves its

@@ -67,6 +67,8 @@ class RestlessBanditEnv(StandardEnv):
     Each arm has three states, and moves whether it is worked or not. Only a worked arm earns. An action is a
     priority for each arm. Those of highest priority are worked, and of equals the first.
 
+    Its heuristic is the ``index`` rule.
+
     Args:
         arms: A multiple of 5, up to 5,000.
     """

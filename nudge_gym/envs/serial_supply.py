@@ -67,6 +67,8 @@ class SerialSupplyEnv(StandardEnv):
     From the supplier down, the stages have lead times 2, 4, 3 and 1, and holding costs 0.1, 0.2, 0.5 and 1. The
     state lists each stage's stock, then its orders in transit, which cost nothing. Each order is from 0 to 15, and
     is cut to the stock upstream. Demand is normal with mean 5 and deviation 2, cut at 0. Backlog costs 4.
+
+    Its heuristic, ``echelon-base-stock``, has the levels ``level_1`` to ``level_4``.
     """
 
     task = SerialSupply

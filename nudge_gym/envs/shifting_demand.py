@@ -74,6 +74,9 @@ class ShiftingDemandEnv(StandardEnv):
     The events are those of ``LostSales-v0``, with a lead time of 2, a penalty of 9 and orders of up to 20. Demand is
     Poisson with a mean of 3 or 9, which switches with chance 0.03 in a period. A policy sees the stock, the order in
     transit and the last demand, and does better if it remembers earlier ones.
+
+    Its heuristic, ``filtered-base-stock``, has levels for ``low`` and ``high`` demand, between which Bayes's rule
+    moves. That rule's ``predict`` has a memory.
     """
 
     task = ShiftingDemand

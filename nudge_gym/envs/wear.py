@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from nudge_gym.core.arrays import Flags, Floats
 from nudge_gym.core.costs import Info
+from nudge_gym.core.policy import can_predict
 from nudge_gym.envs.task import split_keywords
 
 GRID = 1000
@@ -158,10 +159,11 @@ class MachineWearEnv(gym.Env[NDArray[np.float32], ArrayLike]):
 
         def choice(wear: float) -> tuple[Floats, Floats]:
             observation = np.array([wear], np.float32)
-            if hasattr(policy, "predict"):
-                action = policy.predict(observation, deterministic=True)[0]
-            else:
-                action = policy(observation)
+            action = (
+                policy.predict(observation, deterministic=True)[0]
+                if can_predict(policy)
+                else policy(observation)
+            )
             speed, replacing = self._decode(action)
             return np.array([speed]), np.array([replacing])
 

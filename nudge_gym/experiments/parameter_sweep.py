@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nudge_gym.agents.agent import OptimalNudgingAgent, run_of
+from nudge_gym.agents.agent import OptimalNudgingAgent
 from nudge_gym.agents.limits.run import LimitedRun
 from nudge_gym.agents.rules.entry import listed_model
 from nudge_gym.agents.task import Environment
@@ -131,7 +131,7 @@ def _learnt_rows(
     order = sorted(set(levels), reverse=side == "at_most")
     options[side] = {**(options.get(side) or {}), name: order[0]}
     agent = OptimalNudgingAgent(task, **options)
-    run = run_of(agent)
+    run = agent.run
     assert isinstance(run, LimitedRun)
     rows: dict[float, Data] = {}
     for level in order:

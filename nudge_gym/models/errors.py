@@ -1,6 +1,6 @@
 """What can be wrong with a model."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice
@@ -57,9 +57,11 @@ class InfeasibleError(ValueError):
 
 def warn(message: str) -> None:
     """Issue a ``ModelWarning`` that points at the line that called into this package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("nudge_gym.models"):
-        frame, level = frame.f_back, level + 1
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("nudge_gym.models"):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, ModelWarning, stacklevel=level)
 
 

@@ -111,12 +111,17 @@ def model_of(task: Any) -> SparseModel:
     """The model of a model, a process, or an environment that has one."""
     if isinstance(task, Process):
         return SparseModel.from_process(task)
-    if _unwrapped(task) is not None:
-        if not getattr(task.unwrapped, "finite", True) or not hasattr(task.unwrapped, "model"):
+    if (env := bare_env(task)) is not None:
+        if not lists_states(env):
             raise ValueError("The environment does not list its states, so it has no model.")
-        task = task.unwrapped.model
+        task = env.model
     require_model(task)
     return task
+
+
+def lists_states(env: object) -> bool:
+    """Whether a bare environment has a ``model``. Asking makes a process list its states."""
+    return getattr(env, "finite", True) and hasattr(env, "model")
 
 
 def state_index(model: SparseModel, state: Hashable) -> int:
@@ -143,7 +148,7 @@ def choices_of(model: SparseModel, policy: Any, task: object = None) -> Choices:
     is_agent = isinstance(policy, Predicts)
     if isinstance(policy, GivesChoices):
         policy = policy.choices_on(model, task)
-    elif is_agent := is_agent and (_unwrapped(task) is not None or not callable(policy)):
+    elif is_agent := is_agent and (bare_env(task) is not None or not callable(policy)):
         policy = predictions(policy, observations_of(task, model), model.mask)
     choices = _as_array(model, policy)
     if choices.ndim == 1:
@@ -206,11 +211,11 @@ def predictions(agent: Predicts, observations: ArrayLike, masks: Flags | None) -
 
 def observations_of(task: object, model: SparseModel) -> np.ndarray:
     """Those of a task's states, or the numbers of the model's if the task does not give any."""
-    home = _unwrapped(task)
+    home = bare_env(task)
     return home.observations() if isinstance(home, ListsObservations) else np.arange(model.n_states)
 
 
-def _unwrapped(task: object) -> object:
+def bare_env(task: object) -> Any:
     """The bare environment, or None if the task is no environment."""
     return getattr(task, "unwrapped", None)
 

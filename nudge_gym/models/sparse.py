@@ -1,4 +1,8 @@
-"""The sparse table of a semi-Markov decision process."""
+"""The sparse table of a semi-Markov decision process.
+
+It takes 25 bytes for each state and action, and 12 for each outcome, or 28 if outcomes have their own rewards and
+costs.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -51,7 +51,7 @@ class Fallback:
         own = codec.actions.rows(learnt) if is_batch else codec.actions.row(learnt)
 
         def choose(seen: Rows, flags: Flags | None) -> Rows:
-            ruled = self._rule(seen, codec.masks.all_allowed(len(seen)) if flags is None else flags)
+            ruled = codec.choose(self._rule, seen, flags)
             return np.where(is_outside[:, None], ruled, own)
 
         return codec.predict(choose, observation, masks)

@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.export import Exported, opened
-from nudge_gym.core.policy import GivesPolicy, Policy, Signed, TablePolicy
+from nudge_gym.core.policy import GivesPolicy, Policy, Signed, TablePolicy, can_predict
 from nudge_gym.core.portable import Data
 from nudge_gym.core.replicas import Replicas
 from nudge_gym.envs.policy import ModelPolicy
@@ -70,7 +70,7 @@ class Reader:
             return self._from_labels(ListedRule(policy))
         if is_sb3(policy):
             return self._from_sb3(policy)
-        if hasattr(policy, "predict"):
+        if can_predict(policy):
             return self.from_predictor(policy, None, takes_batches=False)
         if callable(policy):
             return self._from_function(policy)

@@ -346,14 +346,18 @@ class GainSearch:
             if code and (rule is not None or settings["rule"] not in BUILT_IN):
                 settings["rule"] = rule or "minmax"
             search = cls(**settings)
-        if code and search._own_code() != code:
-            raise ValueError(f"The search used {code}, and a save holds no code. Give it again as rule=.")
-        search._cuts = [Cut(*cut) for cut in state["cuts"]]
-        search.solves = [Solve._make([*rest, shape and Triangle(*shape)]) for *rest, shape in state["solves"]]
-        search._policy = state["policy"]
-        search.stop_reason = state["stop_reason"]
-        search.reopenings = state["reopenings"]
+        search._restore(state)
         return search
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        code = state.get("code")
+        if code and self._own_code() != code:
+            raise ValueError(f"The search used {code}, and a save holds no code. Give it again as rule=.")
+        self._cuts = [Cut(*cut) for cut in state["cuts"]]
+        self.solves = [Solve._make([*rest, shape and Triangle(*shape)]) for *rest, shape in state["solves"]]
+        self._policy = state["policy"]
+        self.stop_reason = state["stop_reason"]
+        self.reopenings = state["reopenings"]
 
     def __copy__(self) -> "GainSearch":
         """A search that goes on independently."""

@@ -3,6 +3,7 @@
 SB3 has no hook for these, and the model may have no callback of ours. Nothing here imports SB3.
 """
 
+import inspect
 import sys
 import warnings
 from functools import wraps
@@ -25,7 +26,7 @@ Observations = TypeVar("Observations")
 
 def warn_if_sb3_waits() -> None:
     """Warn if the caller is SB3's ``evaluate_policy``, and it has not yet seen an episode end."""
-    for frame, _ in walk_stack(sys._getframe()):
+    for frame, _ in walk_stack(inspect.currentframe()):
         counts = frame.f_locals.get("episode_counts") if frame.f_code.co_name == "evaluate_policy" else None
         if counts is not None and not counts.any():
             warnings.warn(
@@ -48,7 +49,7 @@ def refuse_resuming_unpaid() -> Info:
     A worker in another process cannot see the model. It gets an entry for its ``info``, which makes the check there.
     """
     remedy = RESUMING_REMEDY
-    for frame, _ in walk_stack(sys._getframe()):
+    for frame, _ in walk_stack(inspect.currentframe()):
         name = frame.f_code.co_name
         if name in ("on_step", "on_rollout_start", "on_rollout_end"):
             break  # A callback is stepping an environment of its own.

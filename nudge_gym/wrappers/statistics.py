@@ -19,6 +19,12 @@ class GainStatistics:
     The gain counts every step, because leaving out unfinished cycles would favour short ones. Its error
     comes from 16 to 32 batches of consecutive steps, so it needs no recurrent state.
 
+    That error is too small if the process takes longer than a batch to forget its state, or if a rare large reward
+    has not yet been seen.
+
+    ``steps``, ``total_reward`` and ``total_cost`` count every step, and ``cycles`` the whole cycles. ``episodes``
+    counts those that the task ended, and ``time_limits`` those that were cut short.
+
     >>> statistics = GainStatistics()
     >>> statistics.begin_cycle()
     >>> statistics.add(3.0, 1.0)

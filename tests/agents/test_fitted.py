@@ -11,7 +11,6 @@ from gymnasium import spaces
 from known_tasks import Foreign, regret, table_env
 
 from nudge_gym import OptimalNudgingAgent, evaluate, solve
-from nudge_gym.agents.agent import run_of
 
 pytestmark = expects(
     "The rewards have heavy",
@@ -207,9 +206,9 @@ def test_without_a_mask_predict_takes_that_of_the_state_it_saw():
 
 def test_the_rates_of_events_are_those_of_the_task_and_so_is_their_best_gain():
     agent = OptimalNudgingAgent(gym.make_vec("CrissCross-v0", 32), "fitted", seed=0).learn(40_000)
-    events = run_of(agent).learner.iteration.solution.events
+    events = agent.run.learner.iteration.solution.events
     rates = events.rates(np.array([[4.0, 4, 4]]), np.zeros((1, 1, 1)))[:, 0, 0]
     found = {tuple(step): rate for step, rate in zip(events.changes.tolist(), rates, strict=True) if rate}
     assert found == pytest.approx({(1, 0, 0): 0.6, (0, 0, 1): 0.6, (-1, 1, 0): 2, (0, -1, 0): 1}, abs=0.08)
     best = solve(gym.make("CrissCross-v0").unwrapped.model).gain
-    assert run_of(agent).learner.iteration.solution.gain == pytest.approx(best, rel=0.15)
+    assert agent.run.learner.iteration.solution.gain == pytest.approx(best, rel=0.15)

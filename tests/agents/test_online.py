@@ -9,7 +9,6 @@ from caveats import THIN, UNTRIED, expects
 from known_tasks import Foreign, regret, rescaled, table_env
 
 from nudge_gym import SMDP, OptimalNudgingAgent, solve
-from nudge_gym.agents.agent import run_of
 
 SPARING = "To lose little reward"
 
@@ -19,7 +18,7 @@ def learn(env, steps, seed=0, online=True):
 
 
 def lost(env, agent):
-    return np.nansum(run_of(agent).pair_visits * solve(env.unwrapped.model).loss)
+    return np.nansum(agent.run.pair_visits * solve(env.unwrapped.model).loss)
 
 
 @pytest.mark.parametrize("name", ["Inventory-v0", "RandomSMDP-v0", "Maintenance-v0"])
@@ -46,15 +45,14 @@ def test_an_observation_that_never_occurs_is_not_sought_for_ever():
     P[ring, 0, (ring + 1) % 8] = P[ring, 0, ring % 8] = 0.5
     P[ring, 1, 0], R[7, 0] = 1, 1
     env = table_env(SMDP.from_arrays(P, R, action_first=False))
-    assert run_of(learn(env, 50_000)).pair_visits[:, 1].sum() < 2500
+    assert learn(env, 50_000).run.pair_visits[:, 1].sum() < 2500
 
 
 @expects(SPARING, THIN)
 def test_units_do_not_change_what_it_does():
     model = gym.make("Inventory-v0").unwrapped.model
     plain, other = (
-        run_of(learn(table_env(rescaled(model, *units)), 3000)).pair_visits
-        for units in ((1, 1), (1024, 1 / 64))
+        learn(table_env(rescaled(model, *units)), 3000).run.pair_visits for units in ((1, 1), (1024, 1 / 64))
     )
     assert np.array_equal(plain, other)
 
@@ -63,7 +61,7 @@ def test_units_do_not_change_what_it_does():
 def test_a_run_that_is_saved_and_resumed_equals_a_run_in_one(tmp_path):
     learn(gym.make("Queue-v0"), 777).save(tmp_path / "agent")
     resumed = OptimalNudgingAgent.load(tmp_path / "agent", gym.make("Queue-v0")).learn(2223)
-    assert np.array_equal(run_of(resumed).pair_visits, run_of(learn(gym.make("Queue-v0"), 3000)).pair_visits)
+    assert np.array_equal(resumed.run.pair_visits, learn(gym.make("Queue-v0"), 3000).run.pair_visits)
 
 
 @expects(SPARING)
@@ -80,7 +78,7 @@ def test_actions_that_were_hardly_tried_leave_the_best_gain_unbounded():
         [[[1, 0], [0.98, 0.02]], [[1, 0], [1, 0]]], [[1, 0], [100, 100]], action_first=False
     )
     agents = [learn(table_env(table), 3000, seed) for seed in range(10)]
-    misled = [agent for agent in agents if agent.policy[0] == 0 and run_of(agent).pair_visits[0, 1] < 16]
+    misled = [agent for agent in agents if agent.policy[0] == 0 and agent.run.pair_visits[0, 1] < 16]
     assert all(agent.interval[1] == math.inf and "online=True" in " ".join(agent.caveats) for agent in misled)
     assert all(agent.interval[1] >= solve(table).gain * 0.99 for agent in agents)
 
@@ -89,4 +87,4 @@ def test_actions_that_were_hardly_tried_leave_the_best_gain_unbounded():
 def test_the_policy_is_no_worse_than_what_was_mostly_done():
     env = gym.make("Maintenance-v0")
     for agent in (learn(env, 50_000, seed) for seed in range(6)):
-        assert regret(env, agent.policy) <= regret(env, run_of(agent).pair_visits.argmax(axis=1)) + 1e-3
+        assert regret(env, agent.policy) <= regret(env, agent.run.pair_visits.argmax(axis=1)) + 1e-3

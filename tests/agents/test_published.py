@@ -9,7 +9,6 @@ from caveats import AS_PUBLISHED, UNTRIED, expects
 from known_tasks import CASES, regret, table_env
 
 from nudge_gym import SMDP, GainSearch, OptimalNudgingAgent, RivalAgent, solve
-from nudge_gym.agents.agent import run_of
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -78,7 +77,7 @@ def test_little_is_lost_on_the_way_up_the_river(method):
     settings = {"nudging-online": {}, "ucrl2b": {"width": 0.001}}.get(method, {})
     settings |= {} if "nudging" in method else {"reward_range": (0, 1)}
     runs = [
-        run_of(RivalAgent(gym.make("RiverSwim-v0"), method, seed=n, **settings).learn(5000)) for n in range(5)
+        RivalAgent(gym.make("RiverSwim-v0"), method, seed=n, **settings).learn(5000).run for n in range(5)
     ]
     lost = np.median([0.428622 * run.earned[1] - run.earned[0] for run in runs])
     assert lost < 500  # Of 2,143. Staying at the bank would lose 2,093.

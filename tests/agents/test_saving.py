@@ -9,7 +9,6 @@ import pytest
 from known_tasks import DATA, Foreign, table_env
 
 from nudge_gym import OptimalNudgingAgent, evaluate_gain
-from nudge_gym.agents.agent import run_of
 
 LEARNERS = {
     "planner": {},
@@ -65,7 +64,7 @@ def test_a_network_of_format_2_acts_as_it_did_and_goes_on_from_its_samples(name,
     actions, masks = agent.predict(recorded["observations"])[0], agent._home.masks(recorded["observations"])
     was_available = True if masks is None else masks[np.arange(len(masks)), recorded["actions"]]
     assert ((actions == recorded["actions"]) == was_available).all() and agent.gain == expected["gain"]
-    learner = run_of(agent.learn(12_000)).learner.values
+    learner = agent.learn(12_000).run.learner.values
     assert learner.steps > expected["steps"] + 8000
     assert len(getattr(learner, "network", learner).replay) >= learner.steps - 0.05 * expected["steps"]
     earned = evaluate_gain(agent, gym.make_vec(expected["task"], 16), steps=64_000, seed=1).gain

@@ -15,7 +15,6 @@ import pytest
 from known_tasks import CASES, DATA, case_model, regret
 
 from nudge_gym import SMDP, RivalAgent, compare
-from nudge_gym.agents.agent import run_of
 from nudge_gym.experiments.comparison import runs
 from nudge_gym.experiments.comparison.report import bootstrap
 from nudge_gym.experiments.comparison.runs import open_store
@@ -191,5 +190,5 @@ def test_a_method_that_counts_its_visits_is_charged_no_luck():
     methods = ["nudging-online", "psrl"]
     table = compare(env, methods, steps=3000, seeds=3, tuning_seeds=0, checkpoints=1, jobs=1)
     for row in table.itertuples():
-        visits = run_of(RivalAgent(env, row.method, seed=row.seed).learn(3000)).pair_visits
+        visits = RivalAgent(env, row.method, seed=row.seed).learn(3000).run.pair_visits
         assert row.accumulated_regret == pytest.approx(2 * visits[0, 1])

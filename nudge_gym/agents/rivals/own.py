@@ -13,7 +13,6 @@ from nudge_gym.agents.method import Method, Report, Result, Run, any_spaces, eac
 from nudge_gym.agents.method import grid as combinations
 from nudge_gym.agents.saving import Snapshot, state_of
 from nudge_gym.agents.task import Environment, nudged
-from nudge_gym.core.arrays import Flags, Rows
 from nudge_gym.core.checks import check_options
 from nudge_gym.core.costs import Cost
 from nudge_gym.sampling import as_source
@@ -51,7 +50,7 @@ class OwnRun(Run):
                 f"make must return something with learn, predict and gain; {own!r} has no {missing[0]}."
             )
         self._steps, self._codec = 0, as_source(env).codec
-        self._inner: Run | None = own._run if isinstance(getattr(own, "_run", None), Run) else None
+        self._inner: Run | None = own.run if isinstance(getattr(own, "run", None), Run) else None
         """The run of one of our own agents, if that is what the user made."""
 
     @property
@@ -89,11 +88,7 @@ class OwnRun(Run):
         codec, policy = self._codec, Predictor(self._codec, self.own, deterministic, is_sb3(self.own))
         if self._inner or not codec.observations.is_batch(observation):
             return policy.one(observation, action_masks)
-
-        def choose(rows: Rows, masks: Flags | None) -> Rows:
-            return policy(rows, codec.masks.all_allowed(len(rows)) if masks is None else masks)
-
-        return codec.predict(choose, observation, action_masks)
+        return codec.predict(partial(codec.choose, policy), observation, action_masks)
 
     def learn(self, steps: int, tolerance: float | None, report: Report) -> None:
         self.own.learn(steps)

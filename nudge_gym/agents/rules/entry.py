@@ -17,10 +17,10 @@ from nudge_gym.core.checks import whole_number
 from nudge_gym.core.estimate import GainEstimate, difference_of, with_interval
 from nudge_gym.core.export import Exported, opened
 from nudge_gym.core.limits import Limit
-from nudge_gym.core.policy import Policy, Provenance, provenance_of
+from nudge_gym.core.policy import Policy, Provenance, can_predict, provenance_of
 from nudge_gym.envs.process import ProcessEnv
 from nudge_gym.models import ModelError, Process, SimpleRule
-from nudge_gym.models.policies import model_of
+from nudge_gym.models.policies import bare_env, lists_states, model_of
 from nudge_gym.models.process.statement import negated_process
 from nudge_gym.models.rules import rule as listed
 from nudge_gym.models.rules.wording import NONE_NEAR, is_near
@@ -54,11 +54,9 @@ def listed_model(task: Any, policy: object) -> SparseModel | None:
     """The task's model, or None if the policy has to be watched."""
     if playback_of(task):
         return None
-    is_acting = hasattr(policy, "predict") or callable(policy) or isinstance(policy, Exported)
+    is_acting = can_predict(policy) or callable(policy) or isinstance(policy, Exported)
     if isinstance(task, Process):
-        if is_acting and (
-            task.vectors is not None or (hasattr(policy, "predict") and not env_of(task).finite)
-        ):
+        if is_acting and (task.vectors is not None or (can_predict(policy) and not env_of(task).finite)):
             return None
         try:
             return model_of(task)
@@ -66,10 +64,10 @@ def listed_model(task: Any, policy: object) -> SparseModel | None:
             if not is_acting:
                 raise
             return None
-    inner = getattr(task, "unwrapped", None)
+    inner = bare_env(task)
     if hasattr(task, "num_envs") or (is_acting and isinstance(inner, ProcessEnv) and inner.process.vectors):
         return None
-    if inner is not None and not (getattr(inner, "finite", True) and hasattr(inner, "model")):
+    if inner is not None and not lists_states(inner):
         return None
     return model_of(task)
 
@@ -127,7 +125,7 @@ def simple_rule(
     is_asked = not (variables is None and parts is None and steps is None)
     if not is_asked and (model := listed_model(task, policy)) is not None:
         return listed.simple_rule(
-            task if hasattr(task, "unwrapped") else model, policy, max_lines=max_lines, minimize=minimize
+            model if bare_env(task) is None else task, policy, max_lines=max_lines, minimize=minimize
         )
     minimize = minimizes([policy], minimize)
     seeds = seeds_of(seed)

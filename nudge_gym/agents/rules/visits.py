@@ -17,6 +17,7 @@ from nudge_gym.core.policy import Policy
 from nudge_gym.core.portable import Data
 from nudge_gym.core.transitions import Transitions
 from nudge_gym.envs.process import ProcessEnv
+from nudge_gym.models.process.states import field_names
 from nudge_gym.sampling import Source
 from nudge_gym.sampling.layers import base_of, labels_of
 
@@ -177,7 +178,7 @@ def _actions(source: Source) -> tuple[list[str], Rows | None, list[str] | None]:
     if not all(len(each) == width and all(isinstance(cell, Real) for cell in each) for each in cells):
         return [""], np.arange(len(labels), dtype=float)[:, None], list(map(str, labels))
     if len(names) != width:
-        names = list(getattr(labels[0], "_fields", ())) or [
+        names = list(field_names(labels[0]) or ()) or [
             f"action[{n}]" if width > 1 else "" for n in range(width)
         ]
     return names, np.array(cells, float), None

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
@@ -216,7 +217,7 @@ class TDCentering(RolloutPriced):
     def _replay_error(self) -> float:
         model = self.model
         batch = model.replay_buffer.sample(CENTERING_EVERY, env=model.get_vec_normalize_env())
-        if hasattr(model, "q_net"):
+        if isinstance(model, DQN):
             value = model.q_net(batch.observations).gather(1, batch.actions.long())
             future = model.q_net_target(batch.next_observations).max(1, keepdim=True).values
         else:

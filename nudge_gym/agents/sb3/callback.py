@@ -58,6 +58,10 @@ class NudgingCallback(BaseCallback):
     is paid more promptly still: each rollout at its own gain. The callback takes no steps of its own. Its state is kept
     on the model as JSON, so after ``model.save`` and ``load`` a new callback goes on with the same search.
 
+    A rollout is paid at its own gain because a lagging ρ favours long actions. That is left out where an end is
+    terminal, and with another rule. SB3 takes a split for an episode's end, so the wrapper and the callback wrap
+    ``StackedObservations.update`` to let ``VecFrameStack`` keep its frames there.
+
     Args:
         phase_steps: Steps between changes of ρ, rounded up to whole rollouts. By default a fiftieth of
             the budget, within limits. If it is given, ρ is fixed within a phase.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.wrappers import TimeLimit
-from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.callbacks import CallbackList, EvalCallback, EventCallback
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv, VecMonitor, is_vecenv_wrapped
@@ -57,10 +57,8 @@ def check_masks(model: Any, env: VecEnv) -> None:
 
 def cut_observations(model: Any) -> str | None:
     """A warning if the rollout buffer would keep normalised observations as whole numbers."""
-    normalizer, kept = (
-        model.get_vec_normalize_env(),
-        getattr(getattr(model, "rollout_buffer", None), "observations", None),
-    )
+    normalizer = model.get_vec_normalize_env()
+    kept = model.rollout_buffer.observations if isinstance(model, OnPolicyAlgorithm) else None
     if normalizer is None or not normalizer.norm_obs or kept is None:
         return None
     arrays = [kept[key] for key in normalizer.norm_obs_keys] if isinstance(kept, dict) else [kept]
@@ -111,9 +109,11 @@ def check_evaluations(callback: Any) -> None:
 
 def _family(callback: Any) -> Iterator[Any]:
     yield callback
-    for child in [*getattr(callback, "callbacks", ()), getattr(callback, "callback", None)]:
-        if child is not None:
+    if isinstance(callback, CallbackList):
+        for child in callback.callbacks:
             yield from _family(child)
+    elif isinstance(callback, EventCallback) and callback.callback is not None:
+        yield from _family(callback.callback)
 
 
 def _ends_no_episode(env: VecEnv) -> bool:

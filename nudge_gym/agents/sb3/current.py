@@ -103,7 +103,7 @@ class FromCurrent(SB3Run):
         codec = self._source.codec
 
         def choose(rows: Rows, masks: Flags | None) -> Rows:
-            return self._rule.fresh()(rows, codec.masks.all_allowed(len(rows)) if masks is None else masks)
+            return codec.choose(self._rule.fresh(), rows, masks)
 
         return codec.predict(choose, observation, action_masks)
 

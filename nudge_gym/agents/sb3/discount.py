@@ -3,13 +3,17 @@
 import math
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
+from stable_baselines3.common.buffers import NStepReplayBuffer
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 from stable_baselines3.common.utils import obs_as_tensor
 
 from nudge_gym.core.costs import Info
+from nudge_gym.sampling.policies import remembers
 
 SB3_DEFAULT = 0.99
 """A model with this γ is taken to have had none chosen for it."""
@@ -57,7 +61,7 @@ class Discount:
             set_gamma(model, 1 - 1 / horizon)
 
     def looks_through(self, model: Any) -> bool:
-        has_memory = hasattr(model.policy, "lstm_actor")  # Which a split wipes.
+        has_memory = remembers(model)  # Which a split wipes.
         return self._has_recurrent_state and model.gamma < 1 and not has_memory
 
     def warning(self, gamma: float, cycle_steps: float = math.nan) -> str | None:
@@ -87,10 +91,10 @@ class Discount:
 def set_gamma(model: Any, gamma: float) -> None:
     """Buffers keep a copy of γ for their returns."""
     model.gamma = gamma
-    for name in ("rollout_buffer", "replay_buffer"):
-        if hasattr(getattr(model, name, None), "gamma"):
-            getattr(model, name).gamma = gamma
-    if "gamma" in getattr(model, "replay_buffer_kwargs", {}):
+    if isinstance(model, OnPolicyAlgorithm):
+        model.rollout_buffer.gamma = gamma
+    elif isinstance(model, OffPolicyAlgorithm) and "gamma" in model.replay_buffer_kwargs:
+        cast(NStepReplayBuffer, model.replay_buffer).gamma = gamma
         model.replay_buffer_kwargs = {**model.replay_buffer_kwargs, "gamma": gamma}
 
 

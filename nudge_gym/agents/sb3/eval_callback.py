@@ -196,7 +196,9 @@ def _has_wrapper(env: VecEnv) -> bool:
 def _remade(env: VecEnv) -> gym.Env:
     """Another of the first worker, without its ``Monitor``."""
     spec = env.get_attr("spec")[0]
-    wrappers = tuple(each for each in getattr(spec, "additional_wrappers", ()) if each.name != "Monitor")
+    wrappers = (
+        () if spec is None else tuple(each for each in spec.additional_wrappers if each.name != "Monitor")
+    )
     if spec is None or any(each.kwargs is None for each in wrappers):
         raise ValueError(
             "GainEvalCallback cannot make another of the training environment: it did not come from gym.make, or "

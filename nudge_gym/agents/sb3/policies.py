@@ -28,7 +28,7 @@ def blank_policy(model: Any, scaling: Scaling | None = None) -> Any:
     if isinstance(model, OnPolicyAlgorithm) and model.use_sde:
         options["use_sde"] = True
     if scaling is not None:
-        own = getattr(model.policy, "_orig_mod", model.policy)
+        own = _uncompiled(model.policy)
         inner = {"kind": own.features_extractor_class, "options": own.features_extractor_kwargs}
         options["features_extractor_class"] = NormalizedFeatures
         options["features_extractor_kwargs"] = {"scaling": scaling, **inner}
@@ -39,8 +39,12 @@ def blank_policy(model: Any, scaling: Scaling | None = None) -> Any:
 
 
 def weights_of(policy: Any) -> Weights:
-    network = getattr(policy, "_orig_mod", policy)  # Looks through torch.compile.
-    return {name: tensor.clone() for name, tensor in network.state_dict().items()}
+    return {name: tensor.clone() for name, tensor in _uncompiled(policy).state_dict().items()}
+
+
+def _uncompiled(policy: Any) -> Any:
+    """The network behind ``torch.compile``."""
+    return getattr(policy, "_orig_mod", policy)
 
 
 def policy_with(model: Any, weights: Weights, target: Any = None) -> Any:

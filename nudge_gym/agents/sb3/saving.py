@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
 from nudge_gym.agents.saving import Snapshot
@@ -49,7 +50,7 @@ def write(model: Any, best: BestPolicy) -> Snapshot:
     }
     for name, tensor in best.weights.items():
         snapshot.arrays[f"best.{name}"] = tensor.cpu().numpy()
-    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+    if isinstance(model, OffPolicyAlgorithm) and (buffer := model.replay_buffer) is not None:
         snapshot.data["buffer"] = {"pos": buffer.pos, "full": buffer.full}
         for name, array in _buffer_arrays(buffer):
             snapshot.arrays[name] = array[: buffer.size() + 1].copy()

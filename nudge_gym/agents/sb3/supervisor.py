@@ -1,8 +1,11 @@
 """The agent's eye inside ``model.learn``: it reports progress, and stops training between rollouts."""
 
-from typing import Any
+from typing import Any, cast
 
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.type_aliases import TrainFreq, TrainFrequencyUnit
 
 from nudge_gym.agents.method import Report
 from nudge_gym.agents.sb3.ledger import Ledger
@@ -60,15 +63,22 @@ class Supervisor(BaseCallback):
         return self.steps_left >= self.model.n_envs or not waits_for_episodes(self.model)
 
 
-def waits_for_episodes(model: Any) -> bool:
-    return hasattr(model, "train_freq") and model.train_freq.unit.value == "episode"
+def waits_for_episodes(model: BaseAlgorithm) -> bool:
+    every = _train_freq(model)
+    return every is not None and every.unit is TrainFrequencyUnit.EPISODE
 
 
 def rollout_steps(model: Any) -> int:
     """The least number of steps that the model can be asked to take."""
-    if not hasattr(model, "train_freq"):
+    every = _train_freq(model)
+    if every is None:
         return model.n_envs * model.n_steps
-    return model.n_envs * (1 if waits_for_episodes(model) else model.train_freq.frequency)
+    return model.n_envs * (1 if waits_for_episodes(model) else every.frequency)
+
+
+def _train_freq(model: BaseAlgorithm) -> TrainFreq | None:
+    """How often an off-policy model trains. SB3 converts it to this type when it sets the model up."""
+    return cast(TrainFreq, model.train_freq) if isinstance(model, OffPolicyAlgorithm) else None
 
 
 def log_name(model: object) -> Data:

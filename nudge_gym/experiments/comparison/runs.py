@@ -16,7 +16,7 @@ import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
 from nudge_gym import __version__
-from nudge_gym.agents.agent import Agent, OptimalNudgingAgent, RivalAgent, make_agent, run_of
+from nudge_gym.agents.agent import Agent, OptimalNudgingAgent, RivalAgent, make_agent
 from nudge_gym.agents.method import Method, Settings
 from nudge_gym.experiments.comparison.tasks import Task, value_stamp
 from nudge_gym.experiments.workers import finished
@@ -75,7 +75,7 @@ def _run(job: Job) -> list[Point]:
     agent = None
     points = []
     for samples in job.checkpoints:
-        if agent is None or not run_of(agent).is_anytime:
+        if agent is None or not agent.run.is_anytime:
             agent = job.agent(job.task.fresh())
             seconds = 0.0
         start = time.process_time()
@@ -83,7 +83,7 @@ def _run(job: Job) -> list[Point]:
         seconds += time.process_time() - start
         low, high = agent.interval if any(map(math.isfinite, agent.interval)) else (math.nan, math.nan)
         estimate = {"samples": samples, "gain": agent.gain, "gain_low": low, "gain_high": high}
-        earned = dict(zip(("total_reward", "total_cost"), run_of(agent).earned, strict=True))
+        earned = dict(zip(("total_reward", "total_cost"), agent.run.earned, strict=True))
         points.append({**estimate, **_score(job, agent), **earned, "seconds": seconds})
     return points
 
@@ -92,12 +92,12 @@ def _score(job: Job, agent: Agent) -> Point:
     if job.task.optimum is not None:
         _, scorer = job.task.kept()
         gain = low = high = scorer.exact_gain(agent)
-        lost = scorer.reward_lost(run_of(agent).pair_visits, agent.num_timesteps)
+        lost = scorer.reward_lost(agent.run.pair_visits, agent.num_timesteps)
     else:
         env = job.task.make()
         copies = min(job.simulation_steps // STEPS_PER_COPY, MOST_COPIES)
         task: object = env
-        if run_of(agent).model is not None and copies > 1 and not env.has_wrapper_attr("action_masks"):
+        if agent.run.model is not None and copies > 1 and not env.has_wrapper_attr("action_masks"):
             task = SyncVectorEnv([job.task.make] * copies)
         measured = evaluate_gain(agent, task, job.simulation_steps, seed=job.seed, cost=job.task.cost)
         gain = measured.gain

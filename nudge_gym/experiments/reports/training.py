@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 
-from nudge_gym.agents.agent import Agent, OptimalNudgingAgent, run_of
+from nudge_gym.agents.agent import Agent, OptimalNudgingAgent
 from nudge_gym.agents.rules.entry import LEAST_STEPS, PLAIN_STEPS, simple_rule
 from nudge_gym.core.codec import Codec
 from nudge_gym.core.columns import Columns
@@ -54,7 +54,7 @@ def _data(agent: Agent, task: str, minimize: bool) -> Data:
         "gain": sign * agent.gain + 0.0,
         "interval": sorted(sign * end for end in agent.interval),
         **{name: None if gain is None else sign * gain + 0.0 for name, gain in exact.items()},
-        "policy": None if run_of(agent).mixture else scorer.actions(agent),
+        "policy": None if agent.run.mixture else scorer.actions(agent),
         "caveats": agent.caveats,
         "history": [asdict(phase.as_expense() if minimize else phase) for phase in agent.history],
         **entries,

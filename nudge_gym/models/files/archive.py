@@ -1,6 +1,5 @@
 """The ``.npz`` format: a model's arrays, a version, and labels as JSON."""
 
-import dataclasses
 import json
 import math
 import os
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 
 from nudge_gym._files import atomic_path
 from nudge_gym.models.errors import ModelError
-from nudge_gym.models.process.states import StateTable, state_type, variables_of
+from nudge_gym.models.process.states import StateTable, field_names, parts_of_state, state_type, variables_of
 from nudge_gym.models.sparse import SparseModel
 from nudge_gym.models.tally import Model
 from nudge_gym.models.validation import TYPES
@@ -113,14 +112,11 @@ def hashable(label: object) -> Hashable:
 
 def _named(label: object) -> object:
     """A label with each named tuple or dataclass as a dictionary."""
-    if isinstance(label, tuple):
-        parts = [_named(part) for part in label]
-        names = getattr(label, "_fields", ())
-    elif dataclasses.is_dataclass(label) and not isinstance(label, type):
-        names = [field.name for field in dataclasses.fields(label) if field.init]
-        parts = [_named(getattr(label, name)) for name in names]
-    else:
+    members = parts_of_state(label)
+    if members is None:
         return label
+    parts = [_named(part) for part in members]
+    names = field_names(label) or ()
     are_fields = all(name.isidentifier() and not iskeyword(name) and name[0] != "_" for name in names)
     return dict(zip(names, parts, strict=True)) if names and are_fields else parts
 

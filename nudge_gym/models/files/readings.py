@@ -21,6 +21,7 @@ from nudge_gym.models.files.states import (
     number,
 )
 from nudge_gym.models.files.variables import Variable, variables_in
+from nudge_gym.models.process.states import field_names
 from nudge_gym.models.reading.columns import SAMPLED, is_reading, numbers_in, sample_of
 from nudge_gym.models.reading.foreign import MOST_CELLS
 from nudge_gym.models.reading.grid import Grid
@@ -87,7 +88,7 @@ class Readings:
         columns = []
         labels = list(model.states)
         if not headings:
-            fields = getattr(labels[0], "_fields", ())
+            fields = (field_names(labels[0]) or ()) if isinstance(labels[0], tuple) else ()
             headings = fields if len(fields) > 1 else ["state"]
         split = zip(*labels, strict=True) if len(headings) > 1 else [labels]
         for heading, cells in zip(headings, split, strict=True):

@@ -18,6 +18,7 @@ from nudge_gym.models.exact.problem import Problem
 from nudge_gym.models.policies import (
     Choices,
     as_probabilities,
+    bare_env,
     choices_of,
     is_numbered_alike,
     matched,
@@ -163,7 +164,7 @@ def simple_rule(
         notes,
         model,
         fitter.start,
-        getattr(task, "unwrapped", None),
+        bare_env(task),
         minimize,
     )
     if not exact or shortfall:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecEnv
 
 PATCHED = ("_sample_action", "_excluded_save_params")
@@ -26,7 +27,7 @@ def move_to(model: Any, observations: Any, starts: Any = None, normalizer: Any =
     normalizer = normalizer or model.get_vec_normalize_env()
     if normalizer is not None and observations is not None:
         model._last_original_obs = normalizer.get_original_obs()
-    buffer = getattr(model, "replay_buffer", None)
+    buffer = model.replay_buffer if isinstance(model, OffPolicyAlgorithm) else None
     if buffer is not None and buffer.size():
         # To an n-step return, the gap is a time limit.
         last = buffer.pos - 1

@@ -9,7 +9,6 @@ from rings import Ring
 from small_models import ALGORITHMS, torch
 
 from nudge_gym import OptimalNudgingAgent, RivalAgent, compare, evaluate_gain
-from nudge_gym.agents.agent import run_of
 
 SMALL = {"net_arch": [16], "n_envs": 4}
 PPO = {**SMALL, **ALGORITHMS["PPO"][1], "batch_size": 128}
@@ -34,15 +33,13 @@ def test_each_baseline_reaches_its_own_aim_and_goes_on_after_a_save(method, sett
     assert rival.num_timesteps == 1280
     assert evaluate_gain(rival, Ring("box"), 40).gain == gain
     assert rival.gain == pytest.approx(gain, abs=0.2)
-    reward, cost = run_of(rival).earned
+    reward, cost = rival.run.earned
     assert (reward - 1280) / 2 == (cost - 1280) / 5  # Both count the slow steps.
 
 
 def frozen(method, settings, **changes):
     """A run on the ring whose networks do not learn."""
-    return run_of(
-        RivalAgent(Ring(), method, seed=0, **{**settings, "n_envs": 1, "learning_rate": 0, **changes})
-    )
+    return RivalAgent(Ring(), method, seed=0, **{**settings, "n_envs": 1, "learning_rate": 0, **changes}).run
 
 
 def one_rollout(run):
@@ -98,7 +95,7 @@ def test_a_named_learner_takes_its_algorithms_settings_and_saves_them(tmp_path):
     model = agent.model
     assert (model.n_envs, model.n_steps, model.gamma, model.lr_schedule(0.5)) == (4, 32, 0.995, 0.005)
     assert model.get_vec_normalize_env().norm_obs_keys == ["level"]
-    reward, cost = run_of(agent).earned
+    reward, cost = agent.run.earned
     assert (reward - agent.num_timesteps) / 2 == (cost - agent.num_timesteps) / 5
     agent.save(tmp_path / "agent.zip")
     assert (

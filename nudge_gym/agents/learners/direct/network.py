@@ -204,7 +204,7 @@ def _size(shape: Shape) -> int:
 def blocks_of(shape: Shape, weights: Weights) -> Blocks:
     dimensions = _dimensions(shape)
     *pieces, rule = np.split(weights, np.cumsum([math.prod(each) for each in dimensions]))
-    return Blocks._make([*map(np.reshape, pieces, dimensions), rule])
+    return Blocks(*[*map(np.reshape, pieces, dimensions), rule])
 
 
 def in_lanes(weights: Weights) -> Lanes:
@@ -229,8 +229,8 @@ def arrays_of(network: Network) -> Arrays:
 
 def network_of(arrays: Arrays) -> Network:
     shared_outputs, item_outputs, hidden, item_hidden, remembers, corrects = arrays["sizes"].tolist()
-    inputs = Inputs._make(arrays[name] for name in Inputs._fields)
-    found = Heads._make([arrays["parts"], arrays["slots"], arrays["labels"], shared_outputs, item_outputs])
+    inputs = Inputs(arrays["shared"], arrays["items"], arrays["totals"])
+    found = Heads(arrays["parts"], arrays["slots"], arrays["labels"], shared_outputs, item_outputs)
     shape = Shape(inputs, found, hidden, item_hidden, bool(remembers), bool(corrects))
     return Network(shape, arrays["weights"].astype(float))
 

@@ -3,6 +3,9 @@
 A phase explores while it fits, checks the new policy against the one that is kept, and tries the better on fresh
 samples. Each phase takes its scales from the states that the last one's policy visited. The observation is assumed to
 be a Markov state.
+
+Beyond those states the value only falls, and a copy of the task that strays there is reset. The returned policy acts
+on a far state as on the nearest one that it trusts.
 """
 
 import math
@@ -396,5 +399,5 @@ class FittedLearner(ValueLearner):
         if kept := under("kept", arrays):
             self.kept = self._policy_of(kept)
         if data["verdict"]:
-            *figures, caveats = data["verdict"]
-            self.verdict = Verdict._make([*figures, tuple(caveats)])
+            verdict = Verdict(*data["verdict"])
+            self.verdict = verdict._replace(caveats=tuple(verdict.caveats))

@@ -4,6 +4,9 @@ A pair with n samples, in a state with N, has the exploration rate L = ½ log^1.
 the end enough to outgrow any bad start. Its bonus allows for noise, as σ √(L / n), and for outcomes that it has not
 shown yet, as L / n. Only the second is passed back to earlier states: noise mostly cancels along a path, so its sum
 would overstate the uncertainty. This is our own rule, and has no proved bound on its regret.
+
+While nearly all actions have earned the same, it searches hard for states that it has not seen, since the rewards so
+far say nothing of theirs.
 """
 
 import numpy as np

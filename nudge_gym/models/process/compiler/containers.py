@@ -60,6 +60,7 @@ from nudge_gym.models.process.compiler.values import (
     options_of,
     own_method,
     record_fields,
+    record_values,
     tuple_of,
     unknown,
     unwrapped,
@@ -482,7 +483,7 @@ def fields_of(m: Machine, record: Value) -> tuple[Value, ...]:
         return tuple(value for _, value in pairs_of(m, record))
     if isinstance(record, Items):
         return record.items
-    return tuple(getattr(record, name) for name in record_fields(type(record)) or ())
+    return record_values(record) or ()
 
 
 def by_own_methods(m: Machine, name: str, mirrored: str, a: Value, b: Value) -> Value:

@@ -41,7 +41,7 @@ from nudge_gym.models.process.compiler.values import (
     kind_of,
     narrowed,
     options_of,
-    record_fields,
+    record_values,
     unwrapped,
 )
 
@@ -301,8 +301,7 @@ def _row(value: Value, heap: Heap) -> Row | None:
     if isinstance(value, tuple | list | range | dict):
         short = len(value) <= MOST_UNROLLED
         return tuple(value.items() if isinstance(value, dict) else value) if short else None
-    fields = record_fields(type(value)) if is_constant(value) else None
-    return None if fields is None else tuple(getattr(value, name) for name in fields)
+    return record_values(value) if is_constant(value) else None
 
 
 def _item(row: Row | None, place: int) -> tuple[Value, Value]:

@@ -295,6 +295,12 @@ def home_of(function: object) -> str:
     return str(getattr(function, "__module__", "")).partition(".")[0]
 
 
+def record_values(record: object) -> tuple[Value, ...] | None:
+    """What the fields of a named tuple or a frozen dataclass hold."""
+    fields = record_fields(type(record))
+    return None if fields is None else tuple(getattr(record, name) for name in fields)
+
+
 def record_fields(kind: type) -> list[str] | None:
     """The fields of a named tuple or a frozen dataclass."""
     if issubclass(kind, tuple):
