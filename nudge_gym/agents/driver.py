@@ -386,9 +386,8 @@ class PhaseRun(NudgingRun):
         stopped = loop.search.done and not self.learner.anytime and not loop.search.solves[-1].error
         loop.done = data.get("done", stopped or loop.search.stop_reason == "budget")
         self._tried = data.get("tried", False)
-        if (
-            self.learner.keeps_time and "race" not in data["learner"]
-        ):  # A run of version 3 or before had no plan.
+        # A run of version 3 or before had no plan.
+        if self.learner.keeps_time and "race" not in data["learner"]:
             self._open = self._open and self.learner.anytime
             self._target = 0
         if self._open:

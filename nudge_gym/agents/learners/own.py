@@ -172,9 +172,8 @@ def _run_of_factory(
     **rest: Any,
 ) -> Run:
     """What the function makes decides: an ``InnerLearner``, or an SB3 model."""
-    if (
-        not isinstance(env, gymnasium.Env) or rest.get("n_envs") is not None
-    ):  # Only SB3 takes its own vectors.
+    # Only SB3 takes its own vectors.
+    if not isinstance(env, gymnasium.Env) or rest.get("n_envs") is not None:
         return sb3_run(factory, env, seed, recurrent_state=recurrent_state, cost=cost, **rest)
     if not is_nudged(env) or recurrent_state is not None or cost != "cost":
         env = nudged(env, recurrent_state, cost)

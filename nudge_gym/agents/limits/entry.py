@@ -44,9 +44,8 @@ def limited_run(
     **settings: object,
 ) -> LimitedRun:
     limits = limits_of(at_least, at_most)
-    task = (
-        env.unwrapped if isinstance(env, gymnasium.Env) and is_bare(env) else None
-    )  # A wrapper may add measures.
+    # A wrapper may add measures.
+    task = env.unwrapped if isinstance(env, gymnasium.Env) and is_bare(env) else None
     if isinstance(task, ProcessEnv | TabularEnv):
         stated = task.process if isinstance(task, ProcessEnv) else task.model
         limits = [limit.among(stated.measures or {}, HOW_TO_REPORT) for limit in limits]

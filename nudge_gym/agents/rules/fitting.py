@@ -163,10 +163,11 @@ class PartFitter:
         loss = self._loss
         best = None
         votes = np.eye(loss.shape[1])[(loss + 1e-9 * loss.mean(axis=0)).argmin(axis=1)]
+        # Leaves that share the last line take none of their own.
         for leaves_allowed in (
             max(2 * most - 2, 1),
             most,
-        ):  # Leaves that share the last line take none of their own.
+        ):
             price = LINE_PENALTY * self._stake
             leaves = grow(self._features, np.arange(len(loss)), loss, votes, leaves_allowed, True, price)
             lines = lines_of(leaves, self._features, self._columns)

@@ -224,9 +224,8 @@ class SB3Run(NudgingRun):
         if self.best.reading and self.best.reading.lead_over(reading, 1):
             rival = self._trial(self.best.policy, length)
             again = Reading.of(rival, self.ledger.splits)
-            if again and again.lead_over(
-                reading, 1
-            ):  # Within the noise, the policy with more training is the better bet.
+            # Within the noise, the policy with more training is the better bet.
+            if again and again.lead_over(reading, 1):
                 policy = self.best.policy
                 parts = [rival]
         measured = parts[0]

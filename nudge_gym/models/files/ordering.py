@@ -113,9 +113,8 @@ def _sorted_by(rows: Indices, values: Floats | Indices | None) -> Indices:
     if values is None:
         return rows
     if values.dtype.kind == "i" and 0 <= values.min() <= values.max() < 2**16:
-        return rows[
-            np.argsort(values.astype(np.uint16)[rows], kind="stable")
-        ]  # NumPy sorts these in linear time.
+        # NumPy sorts these in linear time.
+        return rows[np.argsort(values.astype(np.uint16)[rows], kind="stable")]
     return rows[np.argsort(values[rows], kind="stable")]
 
 

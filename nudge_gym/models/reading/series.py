@@ -162,9 +162,8 @@ def _column(grid: Grid, heading: str, column: pd.Series) -> Column:
     if {str(label).lower() for label in labels} <= {"true", "false", ""}:
         _require_filled(grid, heading, is_blank)
         return Column(np.array([str(label).lower() == "true" for label in labels])[coded.codes])
-    if (
-        is_blank.mean() <= 0.5
-    ):  # A column that is mostly empty, such as the name of a holiday, has "" as a level.
+    # A column that is mostly empty, such as the name of a holiday, has "" as a level.
+    if is_blank.mean() <= 0.5:
         _require_filled(grid, heading, is_blank)
     levels = list(dict.fromkeys(label for label in labels if label != "" or is_blank.any()))
     if not isinstance(column.dtype, pd.CategoricalDtype):

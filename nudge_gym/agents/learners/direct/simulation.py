@@ -127,9 +127,8 @@ class Simulation:
         except Exception as error:
             self.error = self.error or error
             self.failed[lane] = True
-            sound = (
-                self.failed.argmin()
-            )  # It follows a sound lane from now on, so as not to fail at each step.
+            # It follows a sound lane from now on, so as not to fail at each step.
+            sound = self.failed.argmin()
             self._weights[:, lane] = self._weights[:, sound]
             for rows in self.buffers[1:]:
                 rows[lane] = rows[sound]

@@ -346,9 +346,8 @@ def is_array(value: Value) -> bool:
 def get_item(m: Machine, container: Value, index: Value) -> Value:
     if isinstance(container, Memory):
         return Number(m.emit(f"load double, ptr {m.address(container.name, index)}"), WHOLE | REAL)
-    if isinstance(container, type) and is_listed(
-        index
-    ):  # Such as `list[int]` in a nested function's annotation.
+    # Such as `list[int]` in a nested function's annotation.
+    if isinstance(container, type) and is_listed(index):
         return fold(m, operator.getitem, container, index)
     if method := own_method(container, "__getitem__"):
         return m.call(method, container, index)
