@@ -47,7 +47,11 @@ PUBLISHED = [
     lost_sales(39, 8, 12.811),
     lost_sales(39, 6, 31.458, "geometric"),
     Case(
-        "Perishable-v0(shelf_life=5, lead_time=2, customers=freshest, max_order=14)", "DCL", 55.54, 5 * 10**7
+        "Perishable-v0(shelf_life=5, lead_time=2, customers=freshest, max_order=14)",
+        "DCL",
+        55.54,
+        5 * 10**7,
+        cores=2,
     ),
     line(2),
     line(4),
