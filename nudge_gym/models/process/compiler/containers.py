@@ -60,6 +60,7 @@ from nudge_gym.models.process.compiler.values import (
     options_of,
     own_method,
     record_fields,
+    record_values,
     tuple_of,
     unknown,
     unwrapped,
@@ -345,9 +346,8 @@ def is_array(value: Value) -> bool:
 def get_item(m: Machine, container: Value, index: Value) -> Value:
     if isinstance(container, Memory):
         return Number(m.emit(f"load double, ptr {m.address(container.name, index)}"), WHOLE | REAL)
-    if isinstance(container, type) and is_listed(
-        index
-    ):  # Such as `list[int]` in a nested function's annotation.
+    # Such as `list[int]` in a nested function's annotation.
+    if isinstance(container, type) and is_listed(index):
         return fold(m, operator.getitem, container, index)
     if method := own_method(container, "__getitem__"):
         return m.call(method, container, index)
@@ -482,7 +482,7 @@ def fields_of(m: Machine, record: Value) -> tuple[Value, ...]:
         return tuple(value for _, value in pairs_of(m, record))
     if isinstance(record, Items):
         return record.items
-    return tuple(getattr(record, name) for name in record_fields(type(record)) or ())
+    return record_values(record) or ()
 
 
 def by_own_methods(m: Machine, name: str, mirrored: str, a: Value, b: Value) -> Value:
