@@ -48,11 +48,12 @@ sales has lead time 10 and penalty 19. Each run is a new process with its librar
 scoring a policy does not. A peer is stopped at its first result after {PATIENCE} seconds.
 
 - **The default agent** is run afresh with `seconds=` of {", ".join(map(str, BUDGETS))}, and the first that suffices
-  counts. That time includes its trials, and loading its compiled code.
+  counts. That time includes its trials, and loading its compiled code. Its handling of short budgets was mended on
+  these tasks.
 - **Plain CMA-ES** searches a network of 4 hidden units on a simulator that was written by hand in Numba, with inputs
   and orders scaled by the mean demand. Its size, spread and run length were chosen on these tasks.
 - **DCL** starts from the best base stock. It is made for far larger budgets, and its samples, rollouts and network
-  were cut to fit this one.
+  were cut to fit this one. These rows do not show what it can reach.
 - **PPO** is MaskablePPO on 16 copies with normalised rewards, scored once at the end. It was not tuned."""
 
 

@@ -258,3 +258,10 @@ def test_a_poor_teacher_does_not_hold_the_search_back():
     search.screen(Allowance(lambda: runner.source.steps, 1_500_000), teachers)
     gain = runner.score(search.best.network, 400_000, 1)
     assert gain > 1.08 * -4.5987  # The optimum, from Zipkin (2008)
+
+
+def test_a_start_that_was_left_linear_gets_a_hidden_layer_once_the_budget_allows():
+    search, runner = search_of(gym.make("LostSales-v0").unwrapped)
+    assert search._climber.mirrored and not search._climber.network.shape.hidden
+    search.refine(Allowance(lambda: runner.source.steps, 3_000_000), (0.5, 1.0))
+    assert search._climber.network.shape.hidden

@@ -142,11 +142,8 @@ class Network:
 
     def with_hidden(self, units: int, item_units: int, series: Rows, rng: np.random.Generator) -> "Network":
         """A linear policy as it is, with hidden units that each have their kink at one of these observations."""
-        heads, inputs = self.shape.heads, self.shape.inputs
-        hidden = units if heads.shared_outputs else 0
-        grown = self._widened(
-            self.shape._replace(hidden=hidden, item_hidden=item_units if heads.item_outputs else 0)
-        )
+        inputs = self.shape.inputs
+        grown = self._widened(self._shape_with(units, item_units))
         rows = series.reshape(-1, series.shape[2])
         rows = rows[rng.integers(len(rows), size=SETTINGS.initialising_rows)]
         items = values_of(inputs.items, rows)
@@ -155,7 +152,7 @@ class Network:
         ]
         shared = np.hstack([values_of(inputs.shared, rows), totals])
         repeats = 1 + self.shape.remembers
-        grown.blocks.hidden[:] = _hidden_units(np.tile(shared, repeats), hidden, rng)
+        grown.blocks.hidden[:] = _hidden_units(np.tile(shared, repeats), grown.shape.hidden, rng)
         if count := grown.shape.item_hidden:
             own = items[np.arange(len(rows)), rng.integers(len(inputs.items), size=len(rows))]
             both = _hidden_units(np.hstack([np.tile(shared, repeats), np.tile(own, repeats)]), count, rng)
@@ -163,6 +160,16 @@ class Network:
                 both, [1 + repeats * shared.shape[1]]
             )
         return grown
+
+    def shared_size_with(self, units: int, item_units: int) -> int:
+        """What ``shared_size`` would be with so many hidden units."""
+        return _size(self._shape_with(units, item_units)) - self.blocks.own.size
+
+    def _shape_with(self, units: int, item_units: int) -> Shape:
+        heads = self.shape.heads
+        return self.shape._replace(
+            hidden=units if heads.shared_outputs else 0, item_hidden=item_units if heads.item_outputs else 0
+        )
 
     def _widened(self, shape: Shape) -> "Network":
         """The old weights go to the first columns, and the context of the items' outputs to the last rows."""

@@ -210,18 +210,24 @@ class PolicySearch:
         return Start(network, f"from an imitation of {name}", trace, mirrored=mirrored)
 
     def _grown(self, start: Start, runs: float) -> Start:
-        """Scaled on its own states, and with a hidden layer if so many runs can search one."""
-        if start.mirrored is not None:
-            return start
+        """Scaled on its own states, and with a hidden layer if so many runs can search one.
+
+        Seconds may buy more runs than they first seemed to, so a start that was left linear can still get its layer.
+        """
         network, trace = start.network, start.trace
+        is_linear = not (network.shape.hidden or network.shape.item_hidden)
+        size = network.shared_size_with(SETTINGS.hidden, SETTINGS.item_hidden)
+        widens = is_linear and runs >= SETTINGS.runs_per_weight * size
+        if start.mirrored is not None and not widens:
+            return start
         if runs >= SETTINGS.traces * self.runner.traced_copies or trace is None:
             trace = self._trace(self.runner.policy(network))
-        if not (network.shape.hidden or network.shape.item_hidden) and np.isfinite(trace.observations).all():
+        if is_linear and np.isfinite(trace.observations).all():
             series = trace.later().observations
             rows = series.reshape(-1, series.shape[2])
             network = network.recentred(series).unsaturated(rows[:: len(rows) // SETTINGS.cloned_rows + 1])
             wider = network.with_hidden(SETTINGS.hidden, SETTINGS.item_hidden, series, self._rng)
-            network = wider if runs >= SETTINGS.runs_per_weight * wider.shared_size else network
+            network = wider if widens else network
         mirrored = MirroredSearch(network, SETTINGS.later_spread)
         return Start(network, start.origin, trace, mirrored=mirrored, lineage=start.lineage)
 
