@@ -265,3 +265,11 @@ def test_a_start_that_was_left_linear_gets_a_hidden_layer_once_the_budget_allows
     assert search._climber.mirrored and not search._climber.network.shape.hidden
     search.refine(Allowance(lambda: runner.source.steps, 3_000_000), (0.5, 1.0))
     assert search._climber.network.shape.hidden
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
+@pytest.mark.parametrize("seconds", [0.001, 0.05, 0.5])
+def test_any_budget_of_seconds_gives_an_available_action_and_no_numerical_warning(seconds):
+    shop = gym.make("LostSales-v0").unwrapped.process
+    agent = OptimalNudgingAgent(shop, "policy-search", seed=0).learn(seconds=seconds)
+    assert agent((15, 3)) == 0  # Stock and orders are at their limit.

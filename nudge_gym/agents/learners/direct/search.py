@@ -27,7 +27,7 @@ from nudge_gym.agents.learners.direct.survey import Wandering, best_constant, me
 from nudge_gym.core.allowance import Allowance
 from nudge_gym.core.policy import Policy
 from nudge_gym.sampling.source import LARGEST_OBSERVATION
-from nudge_gym.search.cma import CmaEs
+from nudge_gym.search.cma import CmaEs, usual_population
 
 FROM_NOTHING = "from the best constant action"
 FROM_MIDDLE = "from the middle of the actions' range"
@@ -72,7 +72,7 @@ class PolicySearch:
         """Within a budget of seconds, load and compile now what would otherwise use up the time of one start."""
         if allowance.seconds == math.inf or self.constant is not None:
             return
-        CmaEs(np.zeros(2), 1.0, 2, np.random.default_rng(0))
+        CmaEs(np.zeros(2), 1.0, usual_population(2), np.random.default_rng(0))
         runner = self.runner
         runner.measure_pace(allowance)
         blank = runner.blank_network()
