@@ -193,7 +193,9 @@ def _check_save(path: Path) -> None:
 
 def _state(env: Any, text: str | None) -> object:
     from nudge_gym.models.policies import lists_states
+    from nudge_gym.models.sparse import SparseModel
 
-    labels = env.unwrapped.model.state_labels if text and lists_states(env.unwrapped) else None
+    model = env.unwrapped.model if text and lists_states(env.unwrapped) else None
+    labels = model.state_labels if isinstance(model, SparseModel) else None
     names = [] if labels is None else [str(label) for label in labels]
     return env.unwrapped.observe(names.index(text)) if text in names else text and literal(text)
