@@ -9,15 +9,13 @@ import inspect
 import resource
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from statistics import mean, median
 
 import numpy as np
 import pandas as pd
 from gymnasium.spaces import Box, Dict
-from record import KEPT, kept, record, table
+from record import KEPT, in_new_process, kept, record, table
 from scipy.signal import lfilter
 
 from nudge_gym import OptimalNudgingAgent, Process, compare_policies, evaluate_gain, tune, write_report
@@ -27,11 +25,6 @@ from nudge_gym.models.process.simulator import simulator_of
 
 WEEK = np.array([0.7, 0.8, 0.9, 1.0, 1.2, 1.5, 0.9])
 SEEDS = range(3)
-
-
-def in_new_process(function, *arguments):
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def autoregression(rng, shape, correlation, deviation):

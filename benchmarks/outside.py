@@ -4,13 +4,14 @@ Needs ``pip install or-gymnasium lineflow-rl``. Finished runs are kept, so it ca
 """
 
 import warnings
+from functools import partial
 from statistics import median
 
 import numpy as np
 from lineflow.examples import MultiProcess, WaitingTime, multi_process, waiting_time
 from lineflow.simulation.environment import LineSimulation
 from or_gymnasium.envs import BinPackingEnv, InvManagementLostSalesEnv, NewsvendorEnv
-from record import kept, on_each_core, record, table
+from record import in_new_process, kept, on_each_core, record, table
 from scipy import optimize, stats
 
 from nudge_gym import OptimalNudgingAgent
@@ -148,7 +149,7 @@ def row(name):
 def main():
     header = ["task", "samples", "median", "worst", "nudged PPO", "random", "rule", "which rule"]
     header += ["gap closed", "with a caveat"]
-    body = f"{METHOD}\n\n{table(header, on_each_core(row, TASKS))}"
+    body = f"{METHOD}\n\n{table(header, on_each_core(partial(in_new_process, row), TASKS))}"
     packages = "numpy", "or-gymnasium", "lineflow-rl", "stable-baselines3"
     record("outside", "Environments that others wrote", body, packages)
 

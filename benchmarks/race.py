@@ -5,14 +5,12 @@ It takes an hour of two idle cores. Finished runs are kept, so it can be stopped
 """
 
 import argparse
-import os
 import resource
 import warnings
-from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 from typing import NamedTuple
 
-from record import in_new_process, kept, record, table
+from record import in_new_process, kept, on_each_core, record, table
 from standard_scores import best_heuristic, heuristics, task_of
 
 from nudge_gym import OptimalNudgingAgent, compare_policies, evaluate_gain
@@ -147,13 +145,10 @@ def run(case, seed):
 
 
 def run_all(cases, seeds):
+    longest_first = sorted(cases, key=lambda case: -case.seconds)
     for cores in 1, 2:
-        for name in "NUMBA_NUM_THREADS", "OMP_NUM_THREADS":
-            os.environ[name] = str(cores)
-        longest_first = sorted(cases, key=lambda case: -case.seconds)
         jobs = [(case, seed) for case in longest_first if case.cores == cores for seed in seeds]
-        with ThreadPoolExecutor(2 // cores) as pool:
-            list(pool.map(lambda job: run(*job), jobs))
+        on_each_core(lambda job: run(*job), jobs, cores)
 
 
 def row(case, found):

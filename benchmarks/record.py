@@ -6,7 +6,6 @@ import platform
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 from importlib.metadata import version
 from multiprocessing import get_context
 from pathlib import Path
@@ -52,7 +51,7 @@ def in_new_process(function: Callable[..., Any], *arguments: object) -> Any:
 
 
 def on_each_core(function: Callable[..., Any], jobs: Iterable[object], cores: int = 1) -> list[Any]:
-    """``function(job)`` for each job, in a new process with so many cores, and as many at once as the machine has."""
+    """``function(job)`` for as many jobs at once as the machine allows. Each starts a process, with so many cores."""
     os.environ["NUMBA_NUM_THREADS"] = os.environ["OMP_NUM_THREADS"] = str(cores)
     with ThreadPoolExecutor(max((os.cpu_count() or 1) // cores, 1)) as pool:
-        return list(pool.map(partial(in_new_process, function), jobs))
+        return list(pool.map(function, jobs))

@@ -5,15 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from itertools import pairwise
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import solver_models
-from record import record, table
+from record import in_new_process, record, table
 
 from nudge_gym import SMDP, evaluate, solve
 
@@ -69,8 +67,7 @@ def _peak(family, path):
 def memory(folder):
     for family in ("random", "ring", "clusters"):
         build(family, 10**6).save(folder / "model.npz")
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            yield fresh.submit(_peak, family, folder / "model.npz").result()
+        yield in_new_process(_peak, family, folder / "model.npz")
 
 
 def loading(folder):

@@ -5,10 +5,11 @@ It takes half an hour. Finished runs are kept, so it can be stopped and resumed.
 
 import time
 import warnings
+from functools import partial
 from statistics import median
 
 import gymnasium as gym
-from record import kept, on_each_core, record, table
+from record import in_new_process, kept, on_each_core, record, table
 from standard_scores import best_heuristic, earned, optimum
 
 from nudge_gym import OptimalNudgingAgent
@@ -102,7 +103,7 @@ def row(name):
 def main():
     header = ["task", "learner", "median", "worst", "best tuned heuristic", "lower bound too high"]
     header += ["with a caveat", "seconds"]
-    rows = table(header, on_each_core(row, BLACK_BOXES))
+    rows = table(header, on_each_core(partial(in_new_process, row), BLACK_BOXES))
     body = f"{METHOD}\n\nThe regret after a million samples, on {SEEDS} seeds:\n\n{rows}"
     record("standard", "The standard tasks as black boxes", body, ("numpy", "numba", "gymnasium"))
 

@@ -2,12 +2,10 @@
 
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import gymnasium as gym
-from record import kept, record, table
+from record import in_new_process, kept, record, table
 
 from nudge_gym import solve
 
@@ -51,8 +49,7 @@ def _run(name, parameters):
 
 @kept
 def in_a_new_process(name, parameters):
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        return fresh.submit(_run, name, parameters).result()
+    return in_new_process(_run, name, parameters)
 
 
 def row(name, parameters, reference):

@@ -8,14 +8,13 @@ import math
 import os
 import time
 from collections import namedtuple
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from multiprocessing import get_context
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 from network_models import routing
-from record import kept, record, table
+from record import in_new_process, kept, record, table
 
 from nudge_gym import SMDP, Process, compare_policies, evaluate_gain, solve
 from nudge_gym.core.estimate import Sums
@@ -186,8 +185,7 @@ def _solved(name, is_ours):
 
 @kept
 def solved(name, is_ours):
-    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-        return fresh.submit(_solved, name, is_ours).result()
+    return in_new_process(_solved, name, is_ours)
 
 
 def solving(name):

@@ -211,7 +211,8 @@ def _size(shape: Shape) -> int:
 def blocks_of(shape: Shape, weights: Weights) -> Blocks:
     dimensions = _dimensions(shape)
     *pieces, rule = np.split(weights, np.cumsum([math.prod(each) for each in dimensions]))
-    return Blocks(*[*map(np.reshape, pieces, dimensions), rule])
+    views = [*map(np.reshape, pieces, dimensions), rule]
+    return Blocks(*views)
 
 
 def in_lanes(weights: Weights) -> Lanes:
